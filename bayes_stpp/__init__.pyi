@@ -1,0 +1,29 @@
+from . import plots as plots
+from .data.events import Events as Events
+from .distributions.point_process import PointProcess as PointProcess
+from .errors import DataWarning as DataWarning
+from .errors import FitError as FitError
+from .errors import FitWarning as FitWarning
+from .errors import InputError as InputError
+from .evaluate.backtest import Backtest as Backtest
+from .evaluate.backtest import backtest as backtest
+from .evaluate.score import Score as Score
+from .evaluate.score import score as score
+from .infer.fit import Fit as Fit
+from .infer.fit import load as load
+from .infer.fitting import fit as fit
+from .infer.fitting import update as update
+from .io.events import read_events as read_events
+from .models.base import Model as Model
+from .models.hawkes import Hawkes as Hawkes
+from .models.poisson import Poisson as Poisson
+from .models.priors import Prior as Prior
+from .models.registry import load_model as load_model
+from .models.registry import model_names as model_names
+from .models.self_correcting import SelfCorrecting as SelfCorrecting
+from .predict.forecast import forecast as forecast
+from .predict.result import Forecast as Forecast
+from .predict.simulate import empty_events as empty_events
+from .predict.simulate import simulate as simulate
+
+__version__: str

@@ -1,0 +1,1 @@
+"""The ``bayes-stpp`` command: argument parsing and printing."""

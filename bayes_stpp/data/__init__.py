@@ -1,0 +1,1 @@
+"""Events, windows, regions, context and cells."""

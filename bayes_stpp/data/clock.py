@@ -1,0 +1,166 @@
+"""Times as float days, and their meaning on the local clock."""
+
+import datetime
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_stpp.data.stored import storable
+from bayes_stpp.errors import InputError
+from bayes_stpp.ops.arrays import Floats
+
+TimeLike = str | float | datetime.date | np.datetime64
+DurationLike = str | float | datetime.timedelta | np.timedelta64
+
+HOUR = 1 / 24
+#: Dated times pass through whole microseconds, so that equal instants give equal floats.
+_TICKS = 86_400_000_000
+#: Refuses a step so short that the grid alone would exhaust memory.
+_MOST_STEPS = 20_000_000
+_UNITS = {
+    "s|secs?|seconds?": HOUR / 3600,
+    "mins?|minutes?": HOUR / 60,
+    "h|hrs?|hours?": HOUR,
+    "d|days?|": 1.0,
+    "w|weeks?": 7.0,
+}
+
+
+@storable("clock")
+@dataclass(frozen=True)
+class Clock:
+    """How to read a time.
+
+    Dated times are days since 1970: elapsed (UTC) days if there is a ``timezone``, and days on
+    the wall clock if there is none. Undated times are plain numbers in the file's own unit.
+    """
+
+    dated: bool = True
+    timezone: str | None = None
+
+    @property
+    def unit(self) -> str:
+        """The name of one unit of time."""
+        return "day" if self.dated else "time unit"
+
+    def from_stamps(self, stamps: Any) -> Floats:
+        """Convert timestamps to days. Those with no offset are taken as local."""
+        index = pd.DatetimeIndex(stamps).as_unit("us")
+        if index.tz is None and self.timezone:
+            # Of a repeated hour the first is taken, and a skipped hour moves forward.
+            first = np.ones(len(index), dtype=bool)
+            later = pd.Timedelta(hours=1)
+            index = index.tz_localize(self.timezone, ambiguous=first, nonexistent=later)
+        if index.tz is not None:
+            index = index.tz_convert(None) if self.timezone else index.tz_localize(None)
+        ticks = index.to_numpy().astype("datetime64[us]").astype(np.int64)
+        return np.where(index.isna(), np.nan, ticks / _TICKS)
+
+    def stamps(self, times: Floats) -> pd.Index:
+        """Convert to timestamps on the local clock, or to plain numbers if undated."""
+        if not self.dated:
+            return pd.Index(times)
+        index = pd.DatetimeIndex(np.rint(np.asarray(times) * _TICKS).astype("datetime64[us]"))
+        return index.tz_localize("UTC").tz_convert(self.timezone) if self.timezone else index
+
+    def local(self, times: Floats) -> Floats:
+        """Convert to days since 1970 on the wall clock, which seasonality follows."""
+        return Clock().from_stamps(self.stamps(times)) if self.timezone else times
+
+    def from_local(self, wall: Floats) -> Floats:
+        """Undo :meth:`local`."""
+        return self.from_stamps(Clock().stamps(wall)) if self.timezone else wall
+
+    def label(self, time: float) -> str:
+        """Write one time for a message."""
+        if not self.dated:
+            return f"{time:.10g}"
+        stamp = self.stamps(np.array([time]))[0]
+        return stamp.strftime("%Y-%m-%d %H:%M:%S").removesuffix(":00").removesuffix(" 00:00")
+
+    def time(self, value: TimeLike) -> float:
+        """Read a time that a user gave."""
+        if not self.dated:
+            try:
+                number = float(value)  # type: ignore[arg-type]
+            except (TypeError, ValueError):
+                number = math.nan
+            if not math.isfinite(number):
+                raise InputError(
+                    f"These events have plain numbers as times, so give a number, not {value!r}."
+                )
+            return number
+        # Only year-first text is taken: 01/02/2020 would be a guess.
+        year_first = isinstance(value, str) and re.match(r"\s*\d{4}($|[-/])", value)
+        if year_first or isinstance(value, datetime.date | np.datetime64):
+            try:
+                return float(self.from_stamps([pd.Timestamp(value)])[0])
+            except ValueError:
+                pass
+        raise InputError(f"Cannot read {value!r} as a date. Write 2019-01-31 or 2019-01-31T18:00.")
+
+    def duration(self, value: DurationLike) -> float:
+        """Read a positive length of time, such as ``"7d"``, ``"12h"`` or a number of days."""
+        length = math.nan
+        if isinstance(value, datetime.timedelta | np.timedelta64):
+            length = pd.Timedelta(value) / pd.Timedelta(days=1)
+        elif found := re.fullmatch(r"(\d*\.?\d+(?:e[-+]?\d+)?)\s*([a-z]*)", str(value).lower()):
+            if found[2] not in ("", "d") and not self.dated:
+                raise InputError(
+                    f"These events have plain numbers as times, so give a number, not {value!r}."
+                )
+            for names, days in _UNITS.items():
+                if re.fullmatch(names, found[2]):
+                    length = float(found[1]) * days
+        if not 0 < length < math.inf:
+            raise InputError(
+                f"Cannot read {value!r} as a length of time. Give a positive number with one of "
+                "the units s, min, h, d or w, as in 7d."
+            )
+        return length
+
+    def floor(self, time: float, step: float = 1.0) -> float:
+        """Round down to a whole ``step`` of the wall clock."""
+        wall = round(float(self.local(np.array([time]))[0]) * _TICKS)
+        return float(self.from_local(np.array([wall - wall % round(step * _TICKS)]) / _TICKS)[0])
+
+    def grid(self, origin: float, step: float, start: float, end: float) -> Floats:
+        """Return ``origin + k · step`` from the last at or before ``start`` to past ``end``."""
+        if (end - start) / step > _MOST_STEPS:
+            raise InputError(
+                f"From {self.label(start)} to {self.label(end)} there are more than "
+                f"{_MOST_STEPS:,} steps of {step:.3g} {self.unit}s. Use a longer step or a "
+                "shorter window."
+            )
+        first, last = math.floor((start - origin) / step), math.floor((end - origin) / step)
+        steps = np.arange(first - 1, last + 3)
+        if self.dated:
+            times = (round(origin * _TICKS) + steps * max(round(step * _TICKS), 1)) / _TICKS
+        else:
+            times = origin + steps * step
+        low, high = np.searchsorted(times, [start, end], side="right")
+        return times[max(low - 1, 0) : high + 1]
+
+    def shift(self, time: float, length: float) -> float:
+        """Add a length of time. Whole days follow the calendar across a clock change."""
+        if not self.dated:
+            return time + length
+        calendar = length == round(length)
+        times = np.array([time])
+        moved = (np.rint((self.local(times) if calendar else times) * _TICKS)
+                 + round(length * _TICKS)) / _TICKS  # fmt: skip
+        return float((self.from_local(moved) if calendar else moved)[0])
+
+    def bins(self, start: float, end: float, step: float) -> Floats:
+        """Return the edges of bins of length ``step``; the last is cut short at ``end``."""
+        if step == round(step):
+            first, last = self.local(np.array([start, end]))
+            edges = self.from_local(self.grid(first, step, first, last))
+        else:
+            edges = self.grid(start, step, start, end)
+        inner = edges[(edges > start + 1e-9 * step) & (edges < end - 1e-9 * step)]
+        return np.concatenate([[start], inner, [end]])

@@ -1,0 +1,81 @@
+"""Events as one float array in model units: the value that a point process takes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayes_stpp.ops.arrays import Floats, Ints
+
+COLUMNS = ("time", "x", "y", "mark", "magnitude", "sequence")
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """An ``[events, 6]`` array with the columns in ``COLUMNS``. Unused columns hold zero.
+
+    Time is in days, x and y in kilometres, and marks and sequences are numbered from 0.
+    """
+
+    values: Floats
+
+    @classmethod
+    def of(
+        cls, time: Any, xy: Any = 0.0, mark: Any = 0, magnitude: Any = 0.0, sequence: Any = 0
+    ) -> "Table":
+        """Assemble a table from columns, broadcasting scalars."""
+        values = np.empty((len(time), len(COLUMNS)))
+        values[:, 0], values[:, 1:3], values[:, 3] = time, xy, mark
+        values[:, 4], values[:, 5] = magnitude, sequence
+        return cls(values)
+
+    @classmethod
+    def join(cls, tables: Sequence["Table"]) -> "Table":
+        """Stack tables in the order given."""
+        return cls(np.concatenate([np.empty((0, len(COLUMNS))), *(t.values for t in tables)]))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: Any) -> "Table":
+        return Table(self.values[rows])
+
+    def sorted(self) -> "Table":
+        """Order by sequence and time, breaking ties by the other columns and never by position."""
+        step, gap = np.diff(self.values[:, 5]), np.diff(self.values[:, 0])
+        if ((step > 0) | ((step == 0) & (gap > 0))).all():
+            return self
+        return self[np.lexsort(self.values[:, [4, 3, 2, 1, 0, 5]].T)]
+
+    def in_sequence(self, sequence: Any) -> "Table":
+        """Return the same events under other sequence numbers."""
+        values = self.values.copy()
+        values[:, 5] = sequence
+        return Table(values)
+
+    @cached_property
+    def time(self) -> Floats:
+        """Times, ``[events]``."""
+        return self.values[:, 0].copy()
+
+    @cached_property
+    def xy(self) -> Floats:
+        """Places, ``[events, 2]``."""
+        return self.values[:, 1:3].copy()
+
+    @cached_property
+    def mark(self) -> Ints:
+        """Mark numbers, ``[events]``."""
+        return self.values[:, 3].astype(np.int64)
+
+    @cached_property
+    def magnitude(self) -> Floats:
+        """Magnitudes, ``[events]``."""
+        return self.values[:, 4].copy()
+
+    @cached_property
+    def sequence(self) -> Ints:
+        """Sequence numbers, ``[events]``."""
+        return self.values[:, 5].astype(np.int64)

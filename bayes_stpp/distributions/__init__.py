@@ -1,0 +1,1 @@
+"""Pyro distributions: the point-process likelihood, and priors that Pyro lacks."""

@@ -1,0 +1,189 @@
+"""A point process on a window: its likelihood and its simulation, at any parameter values."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import shapely
+import torch
+from torch import Tensor
+
+from bayes_stpp.data.domain import Observation
+from bayes_stpp.data.table import Table
+from bayes_stpp.data.window import Segments
+from bayes_stpp.errors import InputError
+from bayes_stpp.intensities.base import Intensity, Params, Term
+from bayes_stpp.intensities.level import Level, LevelLikelihood, LevelPaths, ceiling
+from bayes_stpp.intensities.paths import Budget, Draws, Launch, count_draws, params_at
+from bayes_stpp.ops.arrays import Floats, Ints, tensor
+
+#: By default a path may hold this many times the events that the training rate would give it.
+_BUDGET_FACTOR, _LEAST_BUDGET = 20, 10_000
+#: With no level factor, paths advance in steps of about this many events over the whole batch.
+_EVENTS_PER_STEP = 500_000
+
+
+@dataclass(frozen=True, eq=False)
+class Process:
+    """An intensity and its level factor, on the window and history of ``data``."""
+
+    intensity: Intensity
+    level: Level | None
+    data: Observation
+
+    @cached_property
+    def observed(self) -> Tensor:
+        """The events in the window as ``[events, 6]``: the value to observe."""
+        return tensor(self.data.scored.values)
+
+    @cached_property
+    def likelihood(self) -> "Likelihood":
+        """The likelihood of the observed events, prepared once."""
+        return Likelihood(self, self.data.scored)
+
+    def likelihood_of(self, value: Tensor) -> "Likelihood":
+        """Prepare the likelihood of any events in the window."""
+        if value is self.observed or torch.equal(tensor(value), self.observed):
+            return self.likelihood
+        if value.dim() != 2 or value.shape[1] != self.observed.shape[1]:
+            raise InputError(f"Events must be a tensor of shape [events, 6], not {value.shape}.")
+        events, domain = Table(tensor(value).detach().numpy()), self.data.domain
+        valid = np.isin(events.values[:, 5], np.arange(len(self.data.window)))
+        valid &= np.isin(events.values[:, 3], np.arange(domain.kinds))
+        valid[valid] = self.data.window.holds(events.time[valid], events[valid].sequence)
+        if domain.region is not None:
+            # The allowance is for events on an edge, which projection moves a little.
+            slack = 1e-4 * domain.area**0.5
+            valid &= shapely.dwithin(domain.region.shape, shapely.points(events.xy), slack)
+        if not valid.all():
+            raise InputError(
+                f"{(~valid).sum()} of the events lie outside the process's window, region or marks."
+            )
+        return Likelihood(self, events.sorted())
+
+    def segments(self, cuts: Floats) -> Segments:
+        """Divide the window at ``cuts``, with the level's blocks and history if there is one."""
+        cuts = np.union1d(cuts, self.data.window.gaps)
+        if self.level is None:
+            return self.data.window.segments(cuts)
+        return self.level.segments(self.data.window, self.intensity.earliest, cuts)
+
+    @property
+    def default_budget(self) -> int:
+        """The most events that one simulated sequence may hold, unless the user says otherwise."""
+        window = self.data.window
+        expected = self.data.domain.rate * float((window.end - window.start).max())
+        return max(int(_BUDGET_FACTOR * expected), _LEAST_BUDGET)
+
+    def simulate(
+        self, sequence: int, draws: Draws, draw: Ints, budget: Budget, rng: np.random.Generator
+    ) -> Iterator[Table]:
+        """Continue one sequence's history over its window, once for each entry of ``draw``.
+
+        Yields the events step by step, with the path's number in the sequence column.
+        """
+        data = self.data.select(sequence, sequence + 1)
+        start, end = float(data.window.start[0]), float(data.window.end[0])
+        if end <= start:
+            return
+        highest, levels = np.ones(len(draw)), None
+        if self.level is None:
+            steps = int(np.ceil(data.domain.rate * (end - start) * len(draw) / _EVENTS_PER_STEP))
+            edges = np.linspace(start, end, steps + 1)
+        else:
+            edges = self.level.edges(start, end)
+            levels, highest = self._start_levels(self.level, data, draws, draw)
+        tracked = levels is not None and edges[1] < end
+        launch = Launch(draws, draw, data.history, start, end, highest, tracked, budget, rng)
+        paths, level = self.intensity.paths(launch), np.ones(len(draw))
+        for low, high in zip(edges[:-1], edges[1:], strict=True):
+            if low >= end or budget.exhausted.all():
+                break
+            if levels is not None:
+                level = levels.draw(highest, rng)
+            with torch.no_grad():
+                step = paths.advance(max(low, start), min(high, end), level)
+            if levels is not None:
+                levels.observe(np.bincount(step.events.sequence, minlength=len(draw)), step.integral)
+            yield step.events[data.window.recorded(step.events.time)]
+
+    def _start_levels(
+        self, level: Level, data: Observation, draws: Draws, draw: Ints
+    ) -> tuple[LevelPaths, Floats]:
+        start = float(data.window.start[0])
+        past = data.between(start, start)
+        segments = level.segments(past.window, self.intensity.earliest, past.window.gaps.ravel())
+        integral = self.intensity.integral(past.table, segments) if len(segments) else None
+        integrals, highest = np.zeros((count_draws(draws), len(segments))), []
+        with torch.no_grad():
+            for index, row in enumerate(integrals):
+                params = params_at(draws, index)
+                highest.append(float(ceiling(self.intensity.growth(params))))
+                if integral is not None:
+                    row[:] = integral(params).numpy() * past.window.recorded(segments.start)
+        block = level.index(np.append(segments.start, start))
+        own = {name: values[draw] for name, values in draws.items() if name.startswith("level_")}
+        counts = segments.counts(past.table)
+        levels = LevelPaths(level, own, block[-1] - block[:-1], counts, integrals[draw])
+        return levels, np.array(highest)[draw]
+
+
+class Likelihood:
+    """The log-likelihood of sorted events, with all that is free of parameters done once.
+
+    It is reported by block: a whole sequence if there are several, else a stretch of time.
+
+    Attributes
+    ----------
+    blocks
+        The segment that each block covers.
+    """
+
+    def __init__(self, process: Process, scored: Table) -> None:
+        data = process.data
+        window, self._intensity, self._scored = data.window, process.intensity, scored
+        cuts = np.empty(0)
+        if len(window) == 1:
+            cuts = data.domain.blocks(window.start[0], window.end[0])
+        self.blocks, self._segments = window.segments(cuts), process.segments(cuts)
+        self._events = Table.join([data.history, scored]).sorted()
+        self._terms = process.intensity.terms(self._events, scored, self._segments)
+        self._recorded, self._level = tensor(window.recorded(self._segments.start)), None
+        if process.level is not None:
+            counts = self._segments.counts(self._events)
+            self._level = LevelLikelihood(process.level, self._segments, counts)
+        block = self.blocks.locate(Table.of(self._segments.start, sequence=self._segments.sequence))
+        self._in_window = torch.from_numpy(np.flatnonzero(block >= 0))
+        self._segment_block = torch.from_numpy(block[block >= 0])
+        self._event_block = torch.from_numpy(self.blocks.locate(scored))
+
+    def parts(self, params: Params) -> tuple[Tensor, Tensor]:
+        """Return log λ at each event, and each segment's survival term: -Λ if there is no level."""
+        log_rate, integrals = self._terms(params)
+        integrals = integrals * self._recorded
+        if self._level is None:
+            return log_rate, -integrals
+        survival = self._level(params, integrals, self._intensity.growth(params))
+        return log_rate, survival[self._in_window]
+
+    def __call__(self, params: Params) -> Tensor:
+        """Return the log-likelihood."""
+        log_rate, survival = self.parts(params)
+        return log_rate.sum() + survival.sum()
+
+    def by_block(self, params: Params, temporal: bool = False) -> Tensor:
+        """Return each block's log-likelihood given all earlier events, ``[blocks]``.
+
+        If ``temporal``, a second row holds that of the times alone, whatever the places and marks.
+        """
+        log_rate, survival = self.parts(params)
+        base = survival.new_zeros(len(self.blocks)).index_add(0, self._segment_block, survival)
+        whole = base.index_add(0, self._event_block, log_rate)
+        if not temporal:
+            return whole
+        return torch.stack([whole, base.index_add(0, self._event_block, self._total(params).log())])
+
+    @cached_property
+    def _total(self) -> Term:
+        return self._intensity.total_rate(self._events, self._scored)

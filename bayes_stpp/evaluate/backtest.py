@@ -1,0 +1,170 @@
+"""Forecasts from a moving origin, scored against what happened."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_stpp.data.clock import DurationLike, TimeLike
+from bayes_stpp.data.events import Events
+from bayes_stpp.data.window import is_quiet
+from bayes_stpp.errors import DataWarning, InputError, check_seed
+from bayes_stpp.evaluate import metrics
+from bayes_stpp.evaluate.baseline import seasonal_mean
+from bayes_stpp.evaluate.score import warn_if_seen
+from bayes_stpp.infer.fit import Fit
+from bayes_stpp.infer.fitting import update
+from bayes_stpp.io.cells import CellsLike, read_cells
+from bayes_stpp.ops.arrays import Bools, Floats, Ints
+from bayes_stpp.predict.counting import check_size
+from bayes_stpp.predict.forecast import Future, continuing, forecast_bins, warn_about
+from bayes_stpp.predict.posterior import observe
+from bayes_stpp.predict.result import Forecast
+from bayes_stpp.progress import bar
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """Consecutive forecasts beside what was observed.
+
+    Attributes
+    ----------
+    forecast
+        All origins' bins in a row. Draws are one path only within an origin.
+    baseline
+        The same for Poisson counts about the training window's seasonal mean.
+    origin
+        The number of the origin that each bin was forecast from.
+    recorded
+        Whether each bin is clear of excluded stretches. Only those bins are scored.
+    """
+
+    forecast: Forecast
+    baseline: Forecast
+    observed: np.ndarray
+    origin: Ints
+    recorded: Bools
+
+    @cached_property
+    def metrics(self) -> dict[str, float]:
+        """CRPS, MAE, RMSE, MAPE and the coverage of 90% intervals."""
+        return metrics.summarise(self.forecast.counts[:, self.recorded], self.observed[self.recorded])
+
+    @cached_property
+    def baseline_metrics(self) -> dict[str, float]:
+        """The same figures for the seasonal mean."""
+        return metrics.summarise(self.baseline.counts[:, self.recorded], self.observed[self.recorded])
+
+    def summary(self) -> pd.DataFrame:
+        """Tabulate the model's figures above the baseline's."""
+        return pd.DataFrame([self.metrics, self.baseline_metrics], ["model", "seasonal mean"])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the figures, with the baseline's under ``"baseline"``."""
+        origins = int(self.origin[-1]) + 1
+        return {**self.metrics, "origins": origins, "baseline": self.baseline_metrics}
+
+    def to_frame(self, **options: Any) -> pd.DataFrame:
+        """Return the forecast table with the column ``observed``."""
+        return self.forecast.to_frame(**options)
+
+    def __repr__(self) -> str:
+        return self.summary().to_string(float_format="{:.3f}".format)
+
+
+def backtest(
+    fit: Fit,
+    events: Events,
+    *,
+    horizon: DurationLike,
+    start: TimeLike | None = None,
+    end: TimeLike | None = None,
+    every: DurationLike | None = None,
+    by: CellsLike = "total",
+    draws: int = 1000,
+    refit: int | None = None,
+    seed: int = 0,
+    max_events: int | None = None,
+    progress: bool = True,
+) -> Backtest:
+    """Move the origin from ``start`` to ``end`` by ``horizon``, showing only earlier events.
+
+    The span defaults to the part of the events' window that follows training. Parameters stay
+    fixed unless ``refit`` is given, which updates them at every so many origins. The other
+    arguments are those of :func:`bayes_stpp.forecast`.
+    """
+    program, data = observe(fit.program, events)
+    clock, cells, length = events.clock, read_cells(by, data), events.clock.duration(horizon)
+    if refit is not None and refit < 1:
+        raise InputError(f"refit counts origins, so it must be at least 1, not {refit}.")
+    origins = _origins(fit, events, start, end, length)
+    warn_if_seen(fit, events, origins[0])
+    step = length if every is None else clock.duration(every)
+    bins = [clock.bins(low, high, step) for low, high in zip(origins[:-1], origins[1:], strict=True)]
+    check_size(draws, sum(len(own) - 1 for own in bins), len(cells))
+    rng, parts, current, shown = np.random.default_rng(check_seed(seed)), [], fit, data
+    with bar("Backtesting", len(bins), progress) as advance:
+        for index, own in enumerate(bins):
+            if refit and index % refit == 0 and own[0] > current.program.events.end:
+                current = update(current, events.within(None, own[0]), progress=False)
+                program, shown = observe(current.program, events)
+            future = Future(continuing(program, shown, own[0], own[-1]), own[0], own[-1])
+            own_seed = int(rng.integers(2**62))
+            parts.append(forecast_bins(current, future, own, cells, draws, own_seed, max_events))
+            advance()
+    warn_about(fit, np.concatenate([part.exhausted for part in parts]))
+    edges = np.unique(np.concatenate(bins))
+    observed = cells.count(data.table, edges)
+    result = replace(
+        parts[0],
+        counts=np.concatenate([part.counts for part in parts], axis=1),
+        edges=edges,
+        exhausted=np.any([part.exhausted for part in parts], axis=0),
+        observed=observed,
+    )
+    expected = seasonal_mean(fit.program.data, edges, cells)
+    if by != "sequence":
+        expected *= len(data.window) / len(fit.program.data.window)
+    usual = np.stack([rng.poisson(expected).astype(np.int32) for _ in range(draws)])
+    baseline = replace(result, counts=usual, exhausted=np.zeros(draws, dtype=bool))
+    origin = np.repeat(np.arange(len(bins)), [len(own) - 1 for own in bins])
+    gaps = data.window.gaps
+    recorded = ~((edges[:-1, None] < gaps[:, 1]) & (edges[1:, None] > gaps[:, 0])).any(axis=1)
+    if not recorded.any():
+        raise InputError("Every bin of the backtest overlaps a stretch that is excluded.")
+    return Backtest(result, baseline, observed, origin, recorded)
+
+
+def _origins(
+    fit: Fit, events: Events, start: TimeLike | None, end: TimeLike | None, length: float
+) -> Floats:
+    """Return the origins and the last forecast's end."""
+    clock = events.clock
+    if events.own_windows:
+        raise InputError("A backtest needs sequences that share one window. Use score instead.")
+    first = max(events.start, fit.program.events.end) if start is None else clock.time(start)
+    last = events.end if end is None else clock.time(end)
+    unrecorded = last > events.end and not (events.open_ended and is_quiet(events.time, last))
+    if unrecorded or first < events.window.since.min():
+        raise InputError(
+            f"The backtest runs from {clock.label(first)} to {clock.label(last)}, but the events "
+            f"only from {clock.label(events.window.since.min())} to {clock.label(events.end)}."
+        )
+    if clock.shift(first, length) > last + 1e-9 * length:
+        raise InputError(
+            f"There is no room for one horizon between {clock.label(first)} and "
+            f"{clock.label(last)}. Give an earlier --start, a later --end or a shorter --horizon."
+        )
+    origins = clock.bins(first, last, length)
+    if clock.shift(origins[-2], length) <= last + 1e-9 * length:
+        return origins
+    if end is not None:
+        warnings.warn(
+            f"The backtest stops at {clock.label(origins[-2])}, after the last whole horizon.",
+            DataWarning,
+            stacklevel=3,
+        )
+    return origins[:-1]

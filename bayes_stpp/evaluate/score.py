@@ -1,0 +1,89 @@
+"""The held-out score: the posterior predictive log density per event."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+
+import pandas as pd
+import torch
+
+from bayes_stpp.data.clock import TimeLike
+from bayes_stpp.data.events import Events
+from bayes_stpp.errors import DataWarning, InputError
+from bayes_stpp.intensities.paths import count_draws, params_at
+from bayes_stpp.predict.posterior import Posterior, observe, spread_out
+
+#: More draws than this move a score by far less than its sampling error.
+_DRAWS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """Nats per event, of events per day per km². Higher is better.
+
+    Attributes
+    ----------
+    temporal, spatial
+        The part due to the times, and the rest: places and any marks. Only for events in space.
+    blocks
+        The events and total log density of each block, from which errors can be estimated.
+    """
+
+    events: int
+    log_likelihood: float
+    temporal: float | None
+    spatial: float | None
+    blocks: pd.DataFrame = field(repr=False)
+
+    def to_dict(self) -> dict[str, float]:
+        """Return the figures that apply."""
+        names = ("events", "log_likelihood", "temporal", "spatial")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def __float__(self) -> float:
+        return self.log_likelihood
+
+
+def score(
+    fit: Posterior, events: Events, *, start: TimeLike | None = None, end: TimeLike | None = None
+) -> Score:
+    """Score the events in their window, or in ``[start, end)``, given all earlier ones.
+
+    Each block of time scores the log of its likelihood's mean over the posterior. For a point
+    estimate that is the plug-in value.
+    """
+    if start is not None or end is not None:
+        events = events.between(start, end)
+    program, data = observe(fit.program, events)
+    count, spatial = len(data.scored), data.domain.region is not None
+    if not count:
+        raise InputError(f"There are no events to score in the fit's region from {events.span}.")
+    warn_if_seen(fit, events, events.start)
+    likelihood, draws = program.on(data).likelihood, spread_out(fit.draws, _DRAWS)
+    with torch.no_grad():
+        rows = [likelihood.by_block(params_at(draws, i), spatial) for i in range(count_draws(draws))]
+    by_block = torch.atleast_2d(torch.stack(rows).logsumexp(0) - math.log(len(rows))).numpy()
+    totals, blocks, stamps = by_block.sum(axis=1) / count, likelihood.blocks, data.domain.clock.stamps
+    frame = pd.DataFrame(
+        {
+            "start": stamps(blocks.start),
+            "end": stamps(blocks.end),
+            "events": blocks.counts(data.scored),
+            "log_likelihood": by_block[0],
+        }
+    )
+    parts = (float(totals[1]), float(totals[0] - totals[1])) if spatial else (None, None)
+    return Score(count, float(totals[0]), *parts, frame)
+
+
+def warn_if_seen(fit: Posterior, events: Events, start: float) -> None:
+    """Warn if an evaluation from ``start`` covers events that the fit was trained on."""
+    trained = fit.program.events
+    overlap = trained.time[(trained.time >= start) & (trained.time < events.end)]
+    if len(overlap) and pd.Index(overlap).isin(events.time).mean() > 0.9:
+        warnings.warn(
+            f"The fit was trained on events up to {trained.clock.label(trained.end)}, some of which "
+            "are evaluated here, so the result flatters it.",
+            DataWarning,
+            stacklevel=3,
+        )

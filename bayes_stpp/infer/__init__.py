@@ -1,0 +1,1 @@
+"""MAP, SVI and NUTS, and the fit that they return."""

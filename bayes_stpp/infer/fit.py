@@ -1,0 +1,108 @@
+"""The result of fitting a model."""
+
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_stpp.infer import fit_file, groups, summary
+from bayes_stpp.intensities.paths import Draws
+from bayes_stpp.models.base import Model
+from bayes_stpp.models.program import Program
+from bayes_stpp.ops.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A program with draws of its parameters.
+
+    Attributes
+    ----------
+    samples
+        The learned parameters by name, ``[chains, draws, *shape]``.
+    is_point
+        Whether ``samples`` holds a single estimate and not a posterior.
+    stats
+        The sampler's statistics, ``[chains, draws]``.
+    problems
+        The reasons not to trust the fit; empty if its checks passed.
+    losses
+        The optimiser's loss at each step.
+    """
+
+    program: Program
+    method: str
+    seed: int
+    samples: dict[str, Floats]
+    is_point: bool = False
+    stats: dict[str, np.ndarray] = field(default_factory=dict)
+    diagnostics: dict[str, float] = field(default_factory=dict)
+    problems: tuple[str, ...] = ()
+    options: dict[str, Any] = field(default_factory=dict)
+    losses: Floats | None = None
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self.program.model
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of chains, and of draws in each."""
+        return next((values.shape[:2] for values in self.samples.values()), (1, 1))
+
+    @cached_property
+    def draws(self) -> Draws:
+        """Every parameter, fixed ones too, with the chains joined: ``[draws, *shape]``."""
+        count = self.shape[0] * self.shape[1]
+        return {
+            name: parameter.draw(count, seed=0).numpy()
+            if parameter.fixed
+            else self.samples[name].reshape(count, *parameter.shape)
+            for name, parameter in self.program.parameters.items()
+        }
+
+    @cached_property
+    def groups(self) -> dict[str, xr.Dataset]:
+        """ArviZ's groups by name, computed when first needed."""
+        return groups.build(self)
+
+    def to_arviz(self) -> Any:
+        """Return ArviZ's container: ``InferenceData`` before ArviZ 1.0, and a ``DataTree`` since.
+
+        A point estimate is in the group ``point_estimate``, and has no ``posterior``.
+        """
+        return groups.container(self.groups)
+
+    def summary(self, everything: bool = False) -> pd.DataFrame:
+        """Tabulate the main parameters, or ``everything``, in days and kilometres."""
+        return summary.table(self, everything)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file that :func:`load` and ``arviz.from_netcdf`` both open."""
+        record = {name: getattr(self, name) for name in _RECORDED}
+        fit_file.write(path, self.program, record, self.groups)
+
+    def __repr__(self) -> str:
+        return summary.text(self)
+
+
+_RECORDED = ("method", "seed", "is_point", "diagnostics", "problems", "options", "losses")
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit that :meth:`Fit.save` wrote. Nothing in the file is executed."""
+    program, record, found = fit_file.read(path)
+    learned = [name for name, parameter in program.parameters.items() if not parameter.fixed]
+    if record["is_point"]:
+        samples = {name: found["point_estimate"][name].to_numpy()[None, None] for name in learned}
+    else:
+        samples = {name: found["posterior"][name].to_numpy() for name in learned}
+    stats = {str(name): values.to_numpy() for name, values in found.get("sample_stats", {}).items()}
+    fit = Fit(program, samples=samples, stats=stats, **record)
+    fit.__dict__["groups"] = found
+    return fit

@@ -1,0 +1,142 @@
+"""The entry points: fit a model, and update a fit with new events."""
+
+import importlib
+import json
+import os
+import time
+import warnings
+from collections.abc import Mapping
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bayes_stpp.data.events import Events
+from bayes_stpp.errors import FitWarning, InputError, check_seed, unknown
+from bayes_stpp.infer.fit import Fit
+from bayes_stpp.infer.fit_file import fingerprint
+from bayes_stpp.infer.journal import Journal
+from bayes_stpp.infer.objective import Objective
+from bayes_stpp.infer.options import Options
+from bayes_stpp.models.base import Model
+from bayes_stpp.models.program import Program
+from bayes_stpp.models.registry import load_model
+from bayes_stpp.ops.arrays import Floats
+
+
+def fit(
+    model: Model | str | os.PathLike[str] | Mapping[str, Any],
+    events: Events,
+    method: str | None = None,
+    *,
+    seed: int = 0,
+    init: Fit | None = None,
+    progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> Fit:
+    """Fit a model to the events in their window.
+
+    Parameters
+    ----------
+    model
+        A model, its name, or a spec.
+    method
+        ``"map"``, ``"svi"`` or ``"nuts"``; by default the model's own choice.
+    init
+        An earlier fit to start from.
+    checkpoint
+        A file in which to log the work. Running the same fit again resumes from it, with the
+        same result as if it had never stopped. Delete it once the fit is saved.
+    **options
+        ``draws``, ``chains``, ``warmup``, ``target_accept``, ``steps``, ``batch_size``,
+        ``optimizer``, ``adam_steps`` and ``learning_rate``.
+
+    Warns
+    -----
+    FitWarning
+        For each reason not to trust the result. ``Fit.problems`` keeps them.
+    """
+    began, model = time.perf_counter(), model if isinstance(model, Model) else load_model(model)
+    method = method or model.default_method
+    if method not in model.methods:
+        raise unknown(f"method for {model.name}:", method, model.methods)
+    settings, seed = Options(**{**model.fit_defaults, **options}), check_seed(seed)
+    program = _bind(model, events)
+    with ExitStack() as stack:
+        # NumPy's idle BLAS threads spin, and on small matrices only take cores from torch.
+        stack.enter_context(threadpool_limits(1, "blas"))
+        journal = None
+        if checkpoint is not None:
+            identity = json.dumps([method, seed, settings.model_dump(), fingerprint(program)])
+            journal = stack.enter_context(closing(Journal(checkpoint, identity.encode())))
+        objective = Objective(program, settings.batch_size, journal)
+        if not objective.size and method != "map":
+            raise InputError("Every parameter is fixed, so there is no posterior. Use method map.")
+        run = importlib.import_module(f"bayes_stpp.infer.{method}").run
+        starts, rng = _starts(objective, init), np.random.default_rng(seed)
+        result = run(objective, starts, settings, rng, progress)
+    fitted = Fit(
+        program,
+        method,
+        seed,
+        objective.constrain(result.free),
+        result.is_point,
+        result.stats,
+        result.diagnostics | {"seconds": time.perf_counter() - began},
+        options=settings.model_dump(exclude_unset=True),
+        losses=result.losses,
+    )
+    problems = (*result.problems, *model.review(program, fitted.draws))
+    for problem in problems:
+        warnings.warn(problem, FitWarning, stacklevel=2)
+    return replace(fitted, problems=problems)
+
+
+def update(earlier: Fit, events: Events, *, progress: bool = True, **options: Any) -> Fit:
+    """Refit on the training events and newer ones, starting from an earlier fit.
+
+    The window grows to the end of ``events``, which may repeat the earlier events or follow on
+    from them. Independent sequences must all be given again. The region stays the same.
+    """
+    trained = earlier.program.events
+    earlier.program.domain.check(events)
+    events = events.after(trained)
+    if events.sequence is None:
+        if events.window.since[0] > trained.start or events.end < trained.end:
+            raise InputError(
+                f"The new events ({events.span}) must carry on from the fit's ({trained.span}) "
+                "with no gap."
+            )
+        events = events.within(trained.start, None)
+    events = replace(events, context={**trained.context, **events.context})
+    if trained.region is not None:
+        events = events.inside(trained.region)
+    settings = {"method": earlier.method, "seed": earlier.seed, **earlier.options, **options}
+    return fit(earlier.model, events, init=earlier, progress=progress, **settings)
+
+
+def _bind(model: Model, events: Events) -> Program:
+    if not isinstance(events, Events):
+        raise InputError(f"Expected events from read_events, not a {type(events).__name__}.")
+    if not len(events):
+        history = f" {len(events.time):,} come before it." if len(events.time) else ""
+        raise InputError(f"There are no events in the window from {events.span}.{history}")
+    program = model.bind(events)
+    if not len(program.events):
+        raise InputError(f"No event from {events.span} lies in the region.")
+    return program
+
+
+def _starts(objective: Objective, init: Fit | None) -> list[Floats]:
+    starts = objective.program.starts()
+    if init is None:
+        return [objective.unconstrain(start) for start in starts]
+    start = starts[0]
+    for name, values in init.samples.items():
+        # One chain alone, since chains may settle on different labellings of the same fit.
+        if name in start and values.shape[2:] == start[name].shape:
+            start[name] = objective.program.parameters[name].inside(values[0].mean(axis=0))
+    return [objective.unconstrain(start)]

@@ -1,0 +1,166 @@
+"""Finding the mode of the posterior, by L-BFGS or by Adam."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import optimize
+
+from bayes_stpp.infer.objective import Objective
+from bayes_stpp.infer.options import Options
+from bayes_stpp.ops.arrays import Floats, tensor
+from bayes_stpp.progress import bar
+
+#: Rival starts each get this many L-BFGS steps, or this share of Adam's, and the best goes on.
+_TRIAL_STEPS, _TRIAL_SHARE = 25, 0.1
+_MOST_STEPS = 2000
+#: L-BFGS has converged when ten steps gain less than this many nats in all.
+_PATIENCE, _LEAST_GAIN = 10, 1e-3
+#: One run of L-BFGS moves no coordinate further, which keeps trial steps off absurd scales.
+_TRUST = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """The best point found, its loss, the loss at each step, and whether that had settled."""
+
+    free: Floats
+    loss: float
+    losses: Floats
+    converged: bool
+
+    @property
+    def problems(self) -> list[str]:
+        """The complaint, if the search was cut short."""
+        if self.converged:
+            return []
+        return [f"The optimiser had not converged after {len(self.losses):,} steps. Raise --steps."]
+
+
+def find_mode(
+    objective: Objective,
+    starts: list[Floats],
+    options: Options,
+    rng: np.random.Generator,
+    progress: bool,
+    jacobian: bool = True,
+    steps: int | None = None,
+) -> Mode:
+    """Try each start briefly, then follow the best to convergence."""
+    adam = options.optimizer == "adam"
+    steps = steps or (options.adam_steps if adam else _MOST_STEPS)
+    # On large data a minibatch ranks the starts and gets close, at a fraction of the cost.
+    sample = len(objective.batches) - 1 if len(objective.batches) > 1 else None
+    usable = [start for start in starts if objective(start, sample, jacobian)[0] < math.inf]
+    if not usable:
+        raise objective.failure(starts[0])
+    with bar("Finding the mode", None, progress) as advance:
+
+        def search(start: Floats, steps: int, batch: int | None) -> Mode:
+            if adam:
+                return _adam(objective, start, steps, options.learning_rate, jacobian, rng, advance)
+            return _lbfgs(lambda free: objective(free, batch, jacobian), start, steps, advance)
+
+        start = usable[0]
+        if len(usable) > 1:
+            trial = min(math.ceil(_TRIAL_SHARE * steps) if adam else _TRIAL_STEPS, steps)
+            start = min((search(s, trial, sample) for s in usable), key=lambda m: m.loss).free
+        mode = search(start, steps, None)
+    if mode.loss == math.inf:
+        raise objective.failure(mode.free)
+    return mode
+
+
+def _lbfgs(
+    loss: Callable[[Floats], tuple[float, Floats]],
+    start: Floats,
+    steps: int,
+    advance: Callable[[], None],
+) -> Mode:
+    (best, gradient), free, losses = loss(start), start, []
+    if best == math.inf:
+        return Mode(start, best, np.array([best]), False)
+
+    def scaled(point: Floats) -> tuple[float, Floats]:
+        value, slope = loss(point)
+        # The line search cannot interpolate an infinite value, but backs away from a high one.
+        return (value / scale if value < math.inf else best / scale + 1), slope / scale
+
+    def settled() -> bool:
+        return len(losses) > _PATIENCE and losses[-_PATIENCE - 1] - losses[-1] < _LEAST_GAIN
+
+    def watch(intermediate_result: optimize.OptimizeResult) -> None:
+        losses.append(intermediate_result.fun * scale)
+        advance()
+        if settled():
+            raise StopIteration
+
+    while len(losses) < steps:
+        scale = max(float(np.linalg.norm(gradient)), 1.0)  # So that the first step has length 1.
+        found = optimize.minimize(
+            scaled,
+            free,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(free - _TRUST, free + _TRUST),
+            callback=watch,
+            options={"maxiter": steps - len(losses), "maxcor": 40, "ftol": 0, "gtol": 0},
+        )
+        value, gradient = loss(found.x)
+        stalled, confined = best - value < _LEAST_GAIN, np.abs(found.x - free).max() > 0.999 * _TRUST
+        if value < best:
+            free, best = found.x, value
+        if stalled or (settled() and not confined):
+            return Mode(free, best, np.array(losses), True)
+    return Mode(free, best, np.array(losses), False)
+
+
+def shuffled(count: int, rng: np.random.Generator) -> Iterator[int]:
+    """Yield minibatch numbers for ever, each once in every pass."""
+    while True:
+        yield from rng.permutation(count).tolist()
+
+
+def _adam(
+    objective: Objective,
+    start: Floats,
+    steps: int,
+    learning_rate: float,
+    jacobian: bool,
+    rng: np.random.Generator,
+    advance: Callable[[], None],
+) -> Mode:
+    point, losses, count = tensor(start), [], len(objective.batches)
+    optimizer, batches = Adam(point), shuffled(count, rng)
+    for step in range(steps):
+        value, gradient = objective(point.numpy(), next(batches), jacobian)
+        if value == math.inf:
+            raise objective.failure(point.numpy())
+        warm_up, cooling = min((step + 1) / 20, 1), (1 + math.cos(math.pi * step / steps)) / 2
+        optimizer.step(tensor(gradient), learning_rate * warm_up * cooling)
+        losses.append(value)
+        advance()
+    # Whole passes over the data are compared, so that the minibatches' own differences cancel.
+    passes = np.reshape(losses[: steps // count * count], (-1, count)).mean(axis=1)
+    tail = max(len(passes) // 10, 1)
+    gain = passes[-2 * tail : -tail].mean() - passes[-tail:].mean() if len(passes) > 1 else math.inf
+    converged = bool(gain < 0.005 * len(objective.program.data.scored))
+    return Mode(point.numpy(), objective(point.numpy(), None, jacobian)[0], np.array(losses), converged)
+
+
+class Adam:
+    """Adam on one tensor, in place. ``torch.optim`` would cost a second to import its compiler."""
+
+    def __init__(self, point: torch.Tensor) -> None:
+        self._point, self._steps = point, 0
+        self._mean, self._square = torch.zeros_like(point), torch.zeros_like(point)
+
+    def step(self, gradient: torch.Tensor, learning_rate: float | torch.Tensor) -> None:
+        """Move downhill."""
+        self._steps += 1
+        self._mean.lerp_(gradient, 0.1)
+        self._square.lerp_(gradient**2, 0.01)
+        spread = (self._square / (1 - 0.99**self._steps)).sqrt() + 1e-8
+        self._point -= learning_rate * self._mean / (1 - 0.9**self._steps) / spread

@@ -1,0 +1,156 @@
+"""Pyro's No-U-Turn sampler, run in the coordinates that whiten the posterior at its mode."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pyro
+import torch
+import xarray as xr
+from pyro.infer import NUTS
+from torch import Tensor
+
+from bayes_stpp.infer.mode import find_mode
+from bayes_stpp.infer.objective import Objective
+from bayes_stpp.infer.options import Options, Result
+from bayes_stpp.infer.whitening import Whitening
+from bayes_stpp.ops.arrays import Floats, tensor
+from bayes_stpp.progress import bar
+
+_DRAWS, _TREE_DEPTH = 400, 8
+#: Vehtari et al., "Rank-normalization, folding, and localization", ask for R-hat under 1.01. Among
+#: dozens of parameters one passes that by chance, so the alarm is set a little higher.
+HIGHEST_R_HAT, LEAST_ESS_PER_CHAIN = 1.02, 50
+
+
+class _Energy(torch.autograd.Function):
+    """Hands Pyro a value and a gradient that are already known."""
+
+    @staticmethod
+    def forward(ctx: Any, white: Tensor, value: float, gradient: Floats) -> Tensor:
+        ctx.gradient = torch.from_numpy(gradient)
+        return tensor(value)
+
+    @staticmethod
+    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, None, None]:
+        return pull * ctx.gradient, None, None
+
+
+class _Kernel(NUTS):
+    """NUTS that reports the statistics of each transition, which Pyro keeps to itself."""
+
+    def _sample_r(self, name: str) -> Any:
+        momentum, unscaled = super()._sample_r(name)
+        if name.startswith("r_t="):
+            self._energy = float(self._kinetic_energy(unscaled) + self._fetch_from_cache()[1])
+        return momentum, unscaled
+
+    def transition(self, state: dict[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        divergences, before, step_size = len(self._divergences), self._mean_accept_prob, self.step_size
+        state = self.sample(state)
+        kept = self._t - self._warmup_steps
+        return state, {
+            "lp": -float(self._fetch_from_cache()[1]),
+            "energy": self._energy,
+            "diverging": len(self._divergences) > divergences,
+            "acceptance_rate": before + kept * (self._mean_accept_prob - before),
+            "step_size": step_size,
+        }
+
+
+def run(
+    objective: Objective,
+    starts: list[Floats],
+    options: Options,
+    rng: np.random.Generator,
+    progress: bool,
+) -> Result:
+    """Run the chains one after another, each from its own dispersed start."""
+    mode = find_mode(objective, starts, options, rng, progress)
+    whitening = Whitening.at(objective, mode.free, rng, progress)
+    draws = options.draws or _DRAWS
+    with bar("Sampling", options.chains * (options.warmup + draws), progress) as advance:
+        chains = [
+            _chain(objective, whitening, options, draws, own, advance)
+            for own in rng.spawn(options.chains)
+        ]
+    free = np.array([points for points, _ in chains])
+    stats = {name: np.array([[s[name] for s in own] for _, own in chains]) for name in chains[0][1][0]}
+    diagnostics, problems = judge_chains(objective.constrain(free), stats)
+    return Result(free, stats=stats, diagnostics=diagnostics, problems=problems)
+
+
+def _chain(
+    objective: Objective,
+    whitening: Whitening,
+    options: Options,
+    draws: int,
+    rng: np.random.Generator,
+    advance: Callable[[], None],
+) -> tuple[Floats, list[dict[str, Any]]]:
+    def energy(state: dict[str, Tensor]) -> Tensor:
+        value, gradient = objective(whitening.to_free(state["white"].detach().numpy()))
+        return _Energy.apply(state["white"], value, whitening.times(gradient))
+
+    white = 1.5 * rng.standard_normal(objective.size)
+    while objective(whitening.to_free(white))[0] == np.inf:
+        white /= 2
+    kernel = _Kernel(
+        potential_fn=energy,
+        step_size=0.3,
+        target_accept_prob=options.target_accept,
+        max_tree_depth=_TREE_DEPTH,
+    )
+    kernel.initial_params = state = {"white": tensor(white)}
+    points, stats = [], []
+    with torch.random.fork_rng(devices=[]), pyro.validation_enabled(False):
+        torch.default_generator.manual_seed(int(rng.integers(2**62)))
+        kernel.setup(options.warmup)
+        for step in range(options.warmup + draws):
+            evaluations = objective.evaluations
+            state, found = kernel.transition(state)
+            advance()
+            if step >= options.warmup:
+                points.append(state["white"].numpy())
+                stats.append(found | {"n_steps": objective.evaluations - evaluations})
+    return whitening.to_free(np.array(points)), stats
+
+
+def convergence(samples: Mapping[str, Floats]) -> dict[str, tuple[Floats, Floats]]:
+    """Return each parameter's rank-normalised R-hat and bulk effective sample size."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # ArviZ 0.23 announces its successor on import.
+        import arviz as az
+
+        def named(name: str, values: Floats) -> xr.DataArray:
+            if len(values) == 1:  # A lone chain is judged by its halves.
+                values = np.stack(np.split(values[0, : values.shape[1] // 2 * 2], 2))
+            extra = [f"{name}_{axis}" for axis in range(values.ndim - 2)]
+            return xr.DataArray(values, dims=["chain", "draw", *extra])
+
+        data = xr.Dataset({name: named(name, values) for name, values in samples.items()})
+        r_hat, ess = az.rhat(data), az.ess(data)
+    return {name: (r_hat[name].to_numpy(), ess[name].to_numpy()) for name in samples}
+
+
+def judge_chains(
+    samples: Mapping[str, Floats], stats: Mapping[str, np.ndarray]
+) -> tuple[dict[str, float], list[str]]:
+    """Summarise the chains' health, and name what is wrong with it."""
+    found = convergence(samples)
+    r_hat, worst = max((np.nan_to_num(r, nan=np.inf).max(), name) for name, (r, _) in found.items())
+    ess, slowest = min((np.nan_to_num(e).min(), name) for name, (_, e) in found.items())
+    divergences, problems = int(stats["diverging"].sum()), []
+    if divergences:
+        problems.append(
+            f"{divergences:,} transition(s) diverged, so part of the posterior may be missing. "
+            "Raise --target-accept, or tighten the priors."
+        )
+    if r_hat > HIGHEST_R_HAT:
+        problems.append(
+            f"The chains disagree: R-hat is {r_hat:.3f} for {worst}. Raise --warmup and --draws."
+        )
+    if ess < LEAST_ESS_PER_CHAIN * max(len(stats["diverging"]), 2):
+        problems.append(f"The effective sample size is only {ess:.0f} for {slowest}. Raise --draws.")
+    return {"r_hat": float(r_hat), "ess": float(ess), "divergences": divergences}, problems

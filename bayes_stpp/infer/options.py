@@ -1,0 +1,61 @@
+"""The settings of a fit, and what every inference method returns."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import pydantic
+from pydantic import Field
+
+from bayes_stpp.models.base import explain
+from bayes_stpp.ops.arrays import Floats
+
+
+class Options(pydantic.BaseModel):
+    """Settings for :func:`bayes_stpp.fit`. A model may change their defaults."""
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    #: Posterior draws: in all for SVI (default 1,000), and per chain for NUTS (default 400).
+    draws: int | None = Field(None, ge=4)
+    chains: int = Field(4, ge=1)
+    warmup: int = Field(200, ge=1)
+    target_accept: float = Field(0.85, gt=0, lt=1)
+    #: The most steps of SVI, or of the optimiser when the method is MAP.
+    steps: int | None = Field(None, ge=1)
+    #: Events in one minibatch of SVI or Adam. Smaller data is not divided.
+    batch_size: int = Field(100_000, ge=1)
+    #: How the mode is found. Adam suits networks, and takes minibatches.
+    optimizer: Literal["lbfgs", "adam"] = "lbfgs"
+    adam_steps: int = Field(2000, ge=1)
+    learning_rate: float = Field(0.01, gt=0)
+
+    def __init__(self, **options: Any) -> None:
+        try:
+            super().__init__(**options)
+        except pydantic.ValidationError as error:
+            raise explain(error, type(self), "fit option") from None
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What an inference method found.
+
+    Attributes
+    ----------
+    free
+        Unconstrained parameters, ``[chains, draws, size]``.
+    stats
+        Statistics of each draw, ``[chains, draws]``.
+    diagnostics
+        Numbers that describe the whole run.
+    problems
+        The reasons not to trust it.
+    """
+
+    free: Floats
+    is_point: bool = False
+    stats: dict[str, np.ndarray] = field(default_factory=dict)
+    diagnostics: dict[str, float] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    losses: Floats | None = None

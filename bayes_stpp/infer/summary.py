@@ -1,0 +1,79 @@
+"""A fit in a table and in words."""
+
+import itertools
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayes_stpp.infer.groups import quantities
+
+if TYPE_CHECKING:
+    from bayes_stpp.infer.fit import Fit
+
+#: A parameter with more entries than this would drown the others.
+_MOST_ROWS = 25
+#: A scale whose posterior lies within this factor of its limit is being held there.
+_PRESSED = 1.1
+
+
+def table(fit: "Fit", everything: bool) -> pd.DataFrame:
+    """Tabulate the posterior's mean, sd and 90% interval, or the point estimate."""
+    parameters, frames = fit.program.parameters, []
+    for name, item in quantities(fit.program, fit.draws).items():
+        values = item.values.reshape(len(item.values), -1)
+        minor = name in parameters and not parameters[name].headline
+        if not everything and (minor or values.shape[1] > _MOST_ROWS):
+            continue
+        columns = {"estimate": values[0]}
+        if not fit.is_point:
+            low, high = np.quantile(values, [0.05, 0.95], axis=0)
+            columns = {"mean": values.mean(0), "sd": values.std(0, ddof=1), "5%": low, "95%": high}
+        if fit.stats:
+            from bayes_stpp.infer.nuts import convergence
+
+            chains = values.reshape(*fit.shape, -1)
+            columns["r_hat"], columns["ess"] = convergence({name: chains})[name]
+        keys = itertools.product(*item.dims.values())
+        index = [f"{name}[{', '.join(map(str, key))}]" if key else name for key in keys]
+        frames.append(pd.DataFrame(columns | {"unit": item.unit, "meaning": item.meaning}, index))
+    return pd.concat(frames) if frames else pd.DataFrame(columns=["estimate", "unit", "meaning"])
+
+
+def notes(fit: "Fit") -> list[str]:
+    """Say what was assumed, and which scales are held back by a limit."""
+    found = fit.program.notes
+    for name, parameter in fit.program.parameters.items():
+        middle = float(np.median(fit.draws[name]))
+        if not parameter.fixed and 0 < middle < _PRESSED * parameter.floor:
+            found.append(f"{name} sits at the data's resolution, so it may be smaller in truth.")
+        if middle > parameter.cap / _PRESSED:
+            found.append(f"{name} sits at the top of its default prior; set a prior to go higher.")
+    return found
+
+
+def heading(fit: "Fit") -> str:
+    """Say what was fitted to what, and how."""
+    chains, draws = fit.shape
+    how = f"{chains} chains of {draws:,} draws" if chains > 1 else f"{draws:,} draws"
+    if fit.is_point:
+        how = "a point estimate, not a posterior"
+    events = fit.program.events
+    return (
+        f"{fit.model.name} fitted by {fit.method.upper()} ({how}) to {len(events):,} events "
+        f"from {events.span}"
+    )
+
+
+def number(value: float) -> str:
+    """Write a number to three figures, without an exponent where that reads better."""
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.3g}"
+
+
+def text(fit: "Fit") -> str:
+    """Describe a fit for a terminal."""
+    frame = table(fit, everything=False).drop(columns="meaning")
+    lines = [heading(fit), "", frame.to_string(float_format=number), ""]
+    checks = [f"Warning: {problem}" for problem in fit.problems] or ["Convergence checks passed."]
+    return "\n".join(lines + [textwrap.fill(line, 100) for line in notes(fit) + checks])

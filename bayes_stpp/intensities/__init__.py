@@ -1,0 +1,1 @@
+"""Conditional intensities at given parameter values."""

@@ -1,0 +1,58 @@
+"""The interface that every conditional intensity implements."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+
+from torch import Tensor
+
+from bayes_stpp.data.table import Table
+from bayes_stpp.data.window import Segments
+from bayes_stpp.intensities.paths import Launch, Paths
+
+#: One value of every parameter, as float64 tensors.
+Params = Mapping[str, Tensor]
+#: A differentiable function of the parameters, with all else worked out beforehand.
+Term = Callable[[Params], Tensor]
+Terms = Callable[[Params], tuple[Tensor, Tensor]]
+
+
+class Intensity(ABC):
+    """λ(t, s, mark | earlier events), in events per day per km².
+
+    An intensity holds no events and no parameter values. Each method takes events, does all the
+    work that does not depend on parameters, and returns a :data:`Term`. ``events`` are sorted by
+    sequence and time, and act only on strictly later times of their own sequence; ``queries``
+    are any points, in any order.
+    """
+
+    #: The intensity is undefined before this time, so the level factor starts no earlier.
+    earliest: float = -math.inf
+
+    @abstractmethod
+    def log_rate(self, events: Table, queries: Table) -> Term:
+        """Return log λ at each query, ``[queries]``."""
+
+    @abstractmethod
+    def total_rate(self, events: Table, queries: Table) -> Term:
+        """Return λ summed over the region and all marks at each query's time, ``[queries]``."""
+
+    @abstractmethod
+    def integral(self, events: Table, segments: Segments) -> Term:
+        """Return the total rate integrated over each segment, ``[segments]``."""
+
+    @abstractmethod
+    def paths(self, launch: Launch) -> Paths:
+        """Start a batch of simulated paths that continue a history."""
+
+    def terms(self, events: Table, queries: Table, segments: Segments) -> Terms:
+        """Return ``log_rate`` and ``integral`` together. Override it if they share work."""
+        log_rate, integral = self.log_rate(events, queries), self.integral(events, segments)
+        return lambda params: (log_rate(params), integral(params))
+
+    def growth(self, params: Params) -> Tensor | None:
+        """Return the factor by which one generation of events multiplies into the next.
+
+        The level factor is kept below its inverse. ``None`` means that nothing can explode.
+        """
+        return None

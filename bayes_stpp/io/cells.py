@@ -1,0 +1,39 @@
+"""Forecast cells from their description."""
+
+import os
+import re
+
+from bayes_stpp.data import cells
+from bayes_stpp.data.cells import Cells
+from bayes_stpp.data.domain import Observation
+from bayes_stpp.errors import InputError
+from bayes_stpp.io.shapes import read_zones, split_suffix
+
+CellsLike = str | os.PathLike[str] | Cells
+_FORMS = "total, grid:10x10, grid:3km, FILE.geojson[:PROPERTY], mark, site or sequence"
+
+
+def read_cells(by: CellsLike, data: Observation) -> Cells:
+    """Build the cells that ``by`` describes."""
+    if isinstance(by, Cells):
+        return by
+    text, region = str(by), data.domain.region
+    if text == "total":
+        return cells.total_cell()
+    if text in ("mark", "site", "sequence"):
+        labels = data.sequences if text == "sequence" else data.domain.marks
+        if not labels:
+            raise InputError(f"Cannot count by {text}: the fit was made without --{text}.")
+        return cells.numbered_cells("sequence" if text == "sequence" else "mark", labels)
+    shape = re.fullmatch(r"grid:(\d+)[x×](\d+)", text.lower())
+    side = re.fullmatch(r"grid:(\d*\.?\d+) ?(km|m)", text.lower())
+    path, name = split_suffix(text)
+    if side and float(side[1]) == 0 or not (shape or side or "." in path):
+        raise InputError(f"Cannot read {text!r} as cells. Use {_FORMS}.")
+    if region is None:
+        raise InputError(f"Cannot count by {text}: the fit is in time alone, with no coordinates.")
+    if shape:
+        return cells.grid_cells(region, int(shape[1]), int(shape[2]))
+    if side:
+        return cells.square_cells(region, float(side[1]) / (1000 if side[2] == "m" else 1))
+    return cells.zone_cells(region, read_zones(path, region.crs), name)

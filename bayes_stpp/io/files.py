@@ -1,0 +1,116 @@
+"""A file's bytes, unpacked within a limit, and its text in whatever encoding it was saved."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+from bayes_stpp.errors import InputError, listing, unknown
+from bayes_stpp.io.output import PathLike
+
+#: The most bytes that a file may hold, once unpacked.
+MOST_BYTES = 4 << 30
+_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DATA_ENDINGS = (".csv", ".tsv", ".xlsx", ".parquet", ".json", ".jsonl", ".geojson", ".gz")
+
+
+def require_file(path: PathLike) -> Path:
+    """Refuse a path that is not an existing file."""
+    if Path(path).is_dir():
+        raise InputError(f"{path} is a folder. Name the files in it.")
+    if not Path(path).exists():
+        raise InputError(f"There is no file {path}.")
+    return Path(path)
+
+
+def check_bytes(size: int, name: object) -> None:
+    """Refuse a file that is, or unpacks to, more than the limit."""
+    if size > MOST_BYTES:
+        raise InputError(
+            f"{name} holds more than {MOST_BYTES / 2**30:.3g} GB once unpacked, which is the limit. "
+            "Export fewer columns or rows, or split it into several files."
+        )
+
+
+def read_bytes(path: PathLike, member: str | None = None) -> bytes:
+    """Read a file, unpacking gzip, bzip2, xz, or a zip's one table. A workbook stays packed."""
+    try:
+        check_bytes(require_file(path).stat().st_size, path)
+        content = Path(path).read_bytes()
+        if content.startswith(b"PK") and zipfile.is_zipfile(io.BytesIO(content)):
+            content = _unzip(content, path, member)
+        for magic, unpack in _PACKERS.items():
+            if content.startswith(magic):
+                # The declared size can lie, so a first pass measures it and keeps nothing.
+                _measure(unpack(io.BytesIO(content)), path)
+                return unpack(io.BytesIO(content)).read()
+        return content
+    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is damaged or cut short ({error}). Fetch it again.") from None
+    except (OSError, RuntimeError, NotImplementedError) as error:
+        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
+
+
+def _measure(stream: IO[bytes], name: PathLike) -> None:
+    size = 0
+    while chunk := stream.read(1 << 24):
+        check_bytes(size := size + len(chunk), name)
+
+
+def _unzip(content: bytes, path: PathLike, member: str | None) -> bytes:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        check_bytes(sum(item.file_size for item in archive.infolist()), path)
+        if "xl/workbook.xml" in archive.namelist():
+            return content
+        names = [n for n in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", n)]
+        tables = [name for name in names if name.lower().endswith(_DATA_ENDINGS)] or names
+        if member in names:
+            return archive.read(member)
+        if len(tables) == 1:
+            return archive.read(tables[0])
+        if member is not None:
+            raise unknown(f"file in {path}:", member, names)
+        raise InputError(f"{path} holds several files: {listing(tables)}. Choose one with --sheet.")
+
+
+def decode_text(content: bytes, name: object, encoding: str | None) -> tuple[str, str | None]:
+    """Return the text, and the code page if it had to be guessed."""
+    marked = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
+    head = content[:2000]
+    if marked is None and max(head[0::2].count(0), head[1::2].count(0)) > 0.4 * len(head):
+        marked = "utf-16-be" if head[0::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    guessed = None
+    try:
+        text = content.decode(marked or encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"Unknown encoding {encoding!r}. Try utf-8, cp1252 or cp1250.") from None
+    except UnicodeDecodeError as error:
+        if marked or encoding:
+            raise InputError(
+                f"{name} is not valid {marked or encoding} at byte {error.start:,}. It may be "
+                "damaged, or need another --encoding."
+            ) from None
+        # Cyrillic words are whole runs of high bytes; Western accents stand alone.
+        runs = re.findall(rb"[\xc0-\xff]+", content[:1_000_000])
+        guessed = "cp1251" if sum(map(len, runs)) > 2.5 * len(runs) else "cp1252"
+        try:
+            text = content.decode(guessed)
+        except UnicodeDecodeError:
+            text = content.decode(guessed := "latin-1")
+    text = text.lstrip("\ufeff").rstrip("\x00\x1a")
+    if "\x00" in text[:100_000]:
+        raise InputError(f"{name} is not a table. Use CSV, TSV, xlsx, Parquet, JSON or GeoJSON.")
+    return text, guessed

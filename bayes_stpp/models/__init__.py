@@ -1,0 +1,1 @@
+"""Priors and Pyro programs, one file a model."""

@@ -1,0 +1,50 @@
+"""Models that add something to a background, which may itself be any Poisson-type model."""
+
+from functools import cached_property
+from typing import Any
+
+import pydantic
+from pydantic import Field
+
+from bayes_stpp.data.domain import Domain
+from bayes_stpp.errors import InputError, unknown
+from bayes_stpp.models.base import Design, Model
+from bayes_stpp.models.poisson import Poisson, Seasonal
+from bayes_stpp.models.registry import build_model, model_class, model_names
+
+
+class OnBackground(Seasonal):
+    """A model whose design holds its background's under ``"background"``."""
+
+    background: str | dict[str, Any] = Field(
+        "smooth",
+        description="smooth, uniform, or the name or spec of a model whose events do not interact.",
+    )
+
+    @pydantic.field_validator("background", mode="before")
+    @classmethod
+    def _as_spec(cls, value: Any) -> Any:
+        return value.model_dump(exclude_defaults=True) | {"model": value.name} if isinstance(value, Model) else value
+
+    @pydantic.model_validator(mode="after")
+    def _check_background(self) -> "OnBackground":
+        self.background_model  # noqa: B018  Built now so that a bad name fails early.
+        return self
+
+    @cached_property
+    def background_model(self) -> Model:
+        """The model that supplies the background's parameters and intensity."""
+        if self.background in ("smooth", "uniform"):
+            return Poisson(background=self.background, seasonality=self.seasonality)
+        spec = {"model": self.background} if isinstance(self.background, str) else self.background
+        usable = [name for name in model_names() if model_class(name).is_background]
+        if spec.get("model") not in usable:
+            raise unknown("background", spec.get("model"), ["smooth", "uniform", *usable])
+        if own := {"priors", "level", "level_block", "min_scale"} & set(spec):
+            raise InputError(f"Set {', '.join(sorted(own))} on the model, not on its background.")
+        if self.seasonality != "auto":
+            spec = {"seasonality": self.seasonality} | spec
+        return build_model(spec)
+
+    def notes(self, design: Design, domain: Domain) -> list[str]:
+        return self.background_model.notes(design["background"], domain)

@@ -1,0 +1,1 @@
+"""Numerics on bare arrays: neighbour pairs, recursions, and mass inside a polygon."""

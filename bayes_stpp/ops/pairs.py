@@ -1,0 +1,137 @@
+"""Pairs of events that are near in both time and space."""
+
+import math
+from typing import NamedTuple
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from bayes_stpp.ops.arrays import Floats, Ints
+
+#: Pairs with lag / τ + distance² / 2σ² past this are left out: 2e-6 of the kernel's mass.
+CUT = 16.0
+#: The most pairs held for each query, and the least and most that this allows in all.
+PAIRS_PER_QUERY, PAIR_LIMITS = 500, (30_000_000, 300_000_000)
+#: Pairs are sought for scales this much larger, so that an optimiser's next steps reuse them.
+_HEADROOM = np.array([1.4, 1.15])
+#: Below this many pairs a sweep takes about a millisecond, and a tighter list gains nothing.
+_FEW_PAIRS = 300_000
+#: Bounds the cells along one axis, so that a (sequence, column, row) key fits 64 bits.
+_MOST_CELLS = 100_000
+
+
+class Points(NamedTuple):
+    """Contiguous columns of a set of events or queries."""
+
+    time: Floats
+    xy: Floats
+    kind: Ints
+    sequence: Ints
+
+
+def lost_mass(cut: float) -> float:
+    """Return the share of an exponential × Gaussian kernel that lies past ``cut``."""
+    return (1 + cut) * math.exp(-cut)
+
+
+class NearPairs:
+    """For each query, the strictly earlier events that a kernel of given scales can reach.
+
+    The list is found once and kept while it covers the scales asked for. Query ``i`` has the
+    parents ``parents[offsets[i]:offsets[i + 1]]``, in ascending order.
+    """
+
+    def __init__(self, events: Points, queries: Points) -> None:
+        self.events, self.queries = events, queries
+        self.limit = int(np.clip(PAIRS_PER_QUERY * len(queries.time), *PAIR_LIMITS))
+        self.offsets = np.zeros(len(queries.time) + 1, dtype=np.int64)
+        self.parents = np.empty(0, dtype=np.int32)
+        self._scales = np.zeros(2)
+        self._cut = CUT
+
+    def cover(self, time_scale: float, space_scale: float) -> float:
+        """Hold the pairs for these scales; return the cut, under ``CUT`` if memory forced it."""
+        scales = np.array([time_scale, space_scale])
+        if not (len(self.events.time) and len(self.queries.time) and np.isfinite(scales).all()):
+            return CUT
+        few = len(self.parents) < _FEW_PAIRS
+        slack = self._scales / scales
+        wasteful = not few and slack[0] * slack[1] ** 2 > 5
+        if slack.min() < 1 or wasteful:
+            wanted = scales * _HEADROOM
+            self._find(np.clip(self._scales, wanted, 2 * wanted) if few else wanted)
+            slack = self._scales / scales
+        return min(CUT, self._cut * min(slack[0], slack[1] ** 2))
+
+    def _find(self, scales: Floats) -> None:
+        self._scales, self._cut = scales, CUT
+        room = np.empty(self.limit, dtype=np.int32)  # Untouched pages cost no memory.
+        while not self._fill(room, self._cut * scales[0], math.sqrt(2 * self._cut) * scales[1]):
+            self._cut /= 2
+        found = room[: self.offsets[-1]].copy()
+        # A fixed order makes the sums independent of the scales that were asked for earlier.
+        shape = len(self.queries.time), len(self.events.time)
+        matrix = sparse.csr_array((np.empty(len(found), np.int8), found, self.offsets), shape)
+        matrix.sort_indices()
+        self.parents = matrix.indices.astype(np.int32, copy=False)
+
+    def _fill(self, room: NDArray[np.int32], duration: float, radius: float) -> bool:
+        events, queries = self.events, self.queries
+        low = np.minimum(events.xy.min(axis=0), queries.xy.min(axis=0))
+        high = np.maximum(events.xy.max(axis=0), queries.xy.max(axis=0))
+        side = max(radius, float((high - low).max()) / _MOST_CELLS)
+        width = _MOST_CELLS + 3
+
+        def keys(points: Points) -> Ints:
+            cell = ((points.xy - low) / side).astype(np.int64) + 1
+            return (points.sequence * width + cell[:, 0]) * width + cell[:, 1]
+
+        key = keys(events)
+        order = np.argsort(key, kind="stable")
+        cells, starts = np.unique(key[order], return_index=True)
+        return _collect(
+            cells, np.append(starts, len(key)), order, events.time[order], events.xy[order],
+            keys(queries), queries.time, queries.xy, width, duration, radius, self.offsets, room,
+        )  # fmt: skip
+
+
+@numba.njit(cache=True, error_model="numpy")
+def count_below(values: Floats | Ints, low: int, high: int, limit: float) -> int:
+    """Find the first index in ``[low, high)`` whose value is at least ``limit``."""
+    while low < high:
+        middle = (low + high) >> 1
+        if values[middle] < limit:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _collect(
+    cells: Ints, starts: Ints, order: Ints, time: Floats, xy: Floats,
+    at_key: Ints, at_time: Floats, at_xy: Floats, width: int, duration: float, radius: float,
+    offsets: Ints, room: NDArray[np.int32],
+) -> bool:  # fmt: skip
+    found = 0
+    for query in range(len(at_time)):
+        for column in range(-1, 2):
+            centre = at_key[query] + column * width
+            cell = count_below(cells, 0, len(cells), centre - 1)
+            while cell < len(cells) and cells[cell] <= centre + 1:
+                stop = count_below(time, starts[cell], starts[cell + 1], at_time[query])
+                for event in range(stop - 1, starts[cell] - 1, -1):
+                    lag = (at_time[query] - time[event]) / duration
+                    if lag >= 1:
+                        break
+                    dx, dy = at_xy[query, 0] - xy[event, 0], at_xy[query, 1] - xy[event, 1]
+                    if lag + (dx * dx + dy * dy) / radius**2 < 1:
+                        if found == len(room):
+                            return False
+                        room[found] = order[event]
+                        found += 1
+                cell += 1
+        offsets[query + 1] = found
+    return True

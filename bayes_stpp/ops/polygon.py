@@ -1,0 +1,157 @@
+"""The mass of a round Gaussian inside a polygon."""
+
+import math
+from collections.abc import Sequence
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayes_stpp.ops.arrays import Floats, Ints, tensor
+
+#: Past this many standard deviations a Gaussian holds 2e-8 of its mass.
+_REACH = 6.0
+#: Three-point Gauss-Legendre rule on [0, 1].
+_NODES = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15))
+_WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
+#: Spacing in log scale of the tabulated masses; cubic interpolation then errs by under 1e-4.
+_SPACING = 0.2
+
+
+class Boundary:
+    """A polygon's rings, as a tree of chords that lets far or fine detail be passed over.
+
+    Parameters
+    ----------
+    rings
+        Closed ``[vertices, 2]`` rings: outer ones anticlockwise, holes clockwise.
+    """
+
+    def __init__(self, rings: Sequence[Floats]) -> None:
+        chords: list[tuple[float, ...]] = []
+        skips: list[int] = []
+
+        def add(line: Floats) -> None:
+            index = len(chords)
+            chords.append((*line[0], *line[-1], *_bulge(line)))
+            skips.append(0)
+            if len(line) > 2:
+                middle = len(line) // 2
+                add(line[: middle + 1])
+                add(line[middle:])
+            skips[index] = len(chords)
+
+        for ring in rings:
+            add(ring)
+        self._chords, self._skips = np.array(chords), np.array(skips, dtype=np.int64)
+
+    def gaussian_mass(self, centres: Floats, scale: float | Floats) -> Floats:
+        """Integrate N(centre, scale² I) over the polygon, to about 1e-4 at worst.
+
+        By Green's theorem the mass is ∮ (1 - exp(-r² / 2σ²)) dθ / 2π along the boundary, for a
+        centre inside, outside or on it. Cost per centre is logarithmic in the vertices.
+        """
+        scales = np.array(np.broadcast_to(scale, len(centres)), dtype=np.float64)
+        return _mass(self._chords, self._skips, np.array(centres, order="C"), scales)
+
+
+def _bulge(line: Floats) -> tuple[float, float]:
+    """Return how far a line strays from its chord, and the signed area between them."""
+    if len(line) == 2:
+        return 0.0, 0.0
+    offset = line - line[0]
+    chord = offset[-1]
+    along = np.clip(offset @ chord / max(chord @ chord, 1e-300), 0, 1)
+    stray = np.hypot(*(offset - along[:, None] * chord).T).max()
+    area = (offset[:-1, 0] @ offset[1:, 1] - offset[:-1, 1] @ offset[1:, 0]) / 2
+    return stray, area
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _mass(chords: Floats, skips: Ints, centres: Floats, scales: Floats) -> Floats:
+    mass = np.empty(len(centres))
+    for point in range(len(centres)):
+        x, y, unit = centres[point, 0], centres[point, 1], 1 / scales[point]
+        angle, node = 0.0, 0
+        while node < len(chords):
+            ax, ay = (chords[node, 0] - x) * unit, (chords[node, 1] - y) * unit
+            bx, by = (chords[node, 2] - x) * unit, (chords[node, 3] - y) * unit
+            stray = chords[node, 4] * unit
+            length = math.sqrt((bx - ax) ** 2 + (by - ay) ** 2)
+            cross = ax * by - ay * bx
+            if length > 0:
+                height = cross / length
+                first = (ax * (bx - ax) + ay * (by - ay)) / length
+            else:
+                height, first = math.sqrt(ax * ax + ay * ay), 0.0
+            last = first + length
+            if height**2 + max(first, -last, 0.0) ** 2 > (_REACH + stray) ** 2:
+                angle += math.atan2(cross, ax * bx + ay * by)
+            elif stray < 1e-5 or (stray < 0.01 and length < 0.5):
+                # The sliver between line and chord is small enough to weigh at its middle.
+                middle = ((ax + bx) ** 2 + (ay + by) ** 2) / 4
+                angle += chords[node, 5] * unit**2 * math.exp(-middle / 2)
+                if length > 0:
+                    angle += _edge(height, first, last)
+            else:
+                node += 1
+                continue
+            node = skips[node]
+        mass[point] = min(max(angle / (2 * math.pi), 0.0), 1.0)
+    return mass
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _edge(height: float, first: float, last: float) -> float:
+    """Integrate (1 - exp(-r² / 2)) dθ along a straight edge at a signed distance ``height``."""
+    if height == 0:
+        return 0.0
+    low, high = min(max(first, -_REACH), last), max(min(last, _REACH), first)
+    angle = 0.0
+    if first < low:
+        angle += math.atan(low / height) - math.atan(first / height)
+    if high < last:
+        angle += math.atan(last / height) - math.atan(high / height)
+    pieces = math.ceil(high - low)
+    for piece in range(pieces):
+        step = (high - low) / pieces
+        for node in range(3):
+            squared = height**2 + (low + (piece + _NODES[node]) * step) ** 2 + 1e-300
+            angle -= _WEIGHTS[node] * step * height * math.expm1(-squared / 2) / squared
+    return angle
+
+
+class MassTable:
+    """Gaussian mass inside a polygon around fixed centres, differentiable in the scale.
+
+    Masses are computed on a ladder of scales as they are needed, and interpolated.
+    """
+
+    def __init__(self, boundary: Boundary, centres: Floats) -> None:
+        self._boundary = boundary
+        places, self._place = np.unique(centres @ np.array([1, 1j]), return_inverse=True)
+        self._places = np.column_stack([places.real, places.imag])
+        self._rungs: dict[int, Floats] = {}
+        self._around: tuple[int, Tensor] | None = None
+
+    def __call__(self, scale: Tensor) -> Tensor:
+        """Return the mass around each centre, ``[centres]``."""
+        position = scale.log() / _SPACING
+        rung = math.floor(position.detach().nan_to_num(0.0, 0.0, 0.0))
+        if self._around is None or self._around[0] != rung:
+            masses = np.stack([self._rung(rung + step) for step in (-1, 0, 1, 2)])
+            self._around = rung, torch.from_numpy(masses)
+        offset = position - rung
+        powers = torch.stack([torch.ones_like(offset), offset, offset**2, offset**3])
+        return powers @ _CUBIC @ self._around[1]
+
+    def _rung(self, rung: int) -> Floats:
+        if rung not in self._rungs:
+            mass = self._boundary.gaussian_mass(self._places, math.exp(rung * _SPACING))
+            self._rungs[rung] = mass[self._place]
+        return self._rungs[rung]
+
+
+#: Maps values at -1, 0, 1 and 2 to the coefficients of the cubic through them.
+_CUBIC = tensor(np.linalg.inv(np.vander([-1.0, 0.0, 1.0, 2.0], increasing=True)))

@@ -1,0 +1,1 @@
+"""Paths and count forecasts from a model and parameter draws."""

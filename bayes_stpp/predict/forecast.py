@@ -1,0 +1,149 @@
+"""Count forecasts: draw parameters, then a path that continues the observed history."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_stpp.data.cells import Cells
+from bayes_stpp.data.clock import DurationLike, TimeLike
+from bayes_stpp.data.domain import Observation
+from bayes_stpp.data.events import Events
+from bayes_stpp.data.window import is_quiet
+from bayes_stpp.distributions.process import Process
+from bayes_stpp.errors import DataWarning, FitWarning, InputError, check_seed
+from bayes_stpp.io.cells import CellsLike, read_cells
+from bayes_stpp.models.program import Program
+from bayes_stpp.ops.arrays import Bools, Floats
+from bayes_stpp.predict.counting import count_paths
+from bayes_stpp.predict.posterior import Posterior, observe, spread_out
+from bayes_stpp.predict.result import Forecast
+
+#: Each parameter draw costs a pass over the history, so paths share this many. The error that it
+#: adds to a forecast's mean is a fourteenth of the parameters' own uncertainty.
+PARAMETER_DRAWS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Future:
+    """A process that is ready to simulate, and the span that was asked for.
+
+    ``offsets`` is set if each sequence continues from its own end, which then counts as time 0.
+    """
+
+    process: Process
+    start: float
+    end: float
+    offsets: Floats | None = None
+
+    @classmethod
+    def of(
+        cls, fit: Posterior, events: Events | None, start: TimeLike | None, horizon: DurationLike
+    ) -> "Future":
+        """Continue the events, or the fit's own, from ``start`` or from the end of their record."""
+        program, data = observe(fit.program, events)
+        record, clock = program.events if events is None else events, program.domain.clock
+        length, ends = clock.duration(horizon), data.window.end
+        if start is None and record.own_windows:
+            return cls(program.on(data.between(ends, ends + length)), 0.0, length, ends)
+        origin = record.end if start is None else clock.time(start)
+        end, known = clock.shift(origin, length), np.minimum(ends, origin)
+        if origin < data.window.since.min():
+            raise InputError(
+                f"The forecast starts at {clock.label(origin)}, before the record does "
+                f"({clock.label(data.window.since.min())})."
+            )
+        if origin > record.end and record.open_ended and is_quiet(record.time, origin):
+            known = np.where(ends == record.end, origin, ends)
+        elif origin > record.end:
+            warnings.warn(
+                f"The record ends at {clock.label(record.end)}, so the time until "
+                f"{clock.label(origin)} is simulated too. Pass newer events for a sharper forecast.",
+                DataWarning,
+                stacklevel=3,
+            )
+        return cls(continuing(program, data, known, end), origin, end)
+
+
+def continuing(program: Program, data: Observation, start: float | Floats, end: float) -> Process:
+    """Return the process on ``[start, end)``, shown nothing at or after its start."""
+    return program.on(data.between(start, start).between(start, end))
+
+
+def forecast(
+    fit: Posterior,
+    events: Events | None = None,
+    *,
+    horizon: DurationLike,
+    start: TimeLike | None = None,
+    every: DurationLike | None = None,
+    by: CellsLike = "total",
+    draws: int = 1000,
+    seed: int = 0,
+    max_events: int | None = None,
+) -> Forecast:
+    """Forecast counts by simulating from the posterior predictive distribution.
+
+    Parameters
+    ----------
+    events
+        The history to continue; by default the training events. Those at or after ``start``
+        are never looked at.
+    horizon, every
+        The length of the forecast and of its bins, such as ``"7d"``; by default one bin.
+    start
+        The origin; by default the end of the record.
+    by
+        ``"total"``, ``"grid:10x10"``, ``"grid:3km"``, ``"zones.geojson:property"``, ``"mark"``
+        or ``"sequence"``.
+    draws
+        The number of paths.
+    max_events
+        The budget of one path. Those that exhaust it are reported.
+    """
+    future = Future.of(fit, events, start, horizon)
+    domain = future.process.data.domain
+    cells = read_cells(by, future.process.data)
+    step = domain.clock.duration(horizon if every is None else every)
+    edges = domain.clock.bins(future.start, future.end, step)
+    result = forecast_bins(fit, future, edges, cells, draws, check_seed(seed), max_events)
+    warn_about(fit, result.exhausted)
+    return result
+
+
+def forecast_bins(
+    fit: Posterior,
+    future: Future,
+    edges: Floats,
+    cells: Cells,
+    draws: int,
+    seed: int,
+    max_events: int | None,
+) -> Forecast:
+    """Forecast given bins and cells."""
+    params, domain = spread_out(fit.draws, PARAMETER_DRAWS), future.process.data.domain
+    counts, exhausted = count_paths(
+        future.process, params, draws, edges, cells, seed, max_events, future.offsets
+    )
+    # Neighbouring paths share parameters; shuffling makes any subset of draws a fair sample.
+    order = np.random.default_rng(seed).permutation(draws)
+    return Forecast(counts[order], edges, cells, domain.clock, exhausted[order], domain.region)
+
+
+def warn_about(fit: Posterior, exhausted: Bools) -> None:
+    """Give the warnings that any set of predictive paths may need."""
+    if fit.is_point:
+        warnings.warn(
+            "This is a point estimate, so the intervals leave out the uncertainty of the "
+            "parameters. Fit by svi or nuts to include it.",
+            FitWarning,
+            stacklevel=3,
+        )
+    if exhausted.any():
+        warnings.warn(
+            f"{exhausted.sum():,} of {len(exhausted):,} paths ran out of their event budget and "
+            "stopped early, so their counts are too low. The process may be explosive; if it is "
+            "not, raise --max-events.",
+            FitWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,42 @@
+"""What prediction needs of a fit, and how new events join the history that a fit holds."""
+
+from typing import Protocol
+
+import numpy as np
+
+from bayes_stpp.data.domain import Observation
+from bayes_stpp.data.events import Events
+from bayes_stpp.errors import InputError
+from bayes_stpp.intensities.paths import Draws, count_draws
+from bayes_stpp.models.program import Program
+
+
+class Posterior(Protocol):
+    """A program and draws of its parameters."""
+
+    @property
+    def program(self) -> Program: ...
+
+    @property
+    def draws(self) -> Draws: ...
+
+    @property
+    def is_point(self) -> bool: ...
+
+
+def spread_out(draws: Draws, most: int) -> Draws:
+    """Keep at most ``most`` draws, evenly spaced so that every chain is represented."""
+    count = count_draws(draws)
+    rows = np.arange(min(most, count)) * count // min(most, count)
+    return {name: values[rows] for name, values in draws.items()}
+
+
+def observe(program: Program, events: Events | None) -> tuple[Program, Observation]:
+    """Express events in a program's terms, with their context and the program's own history."""
+    if events is None:
+        return program, program.data
+    if not isinstance(events, Events):
+        raise InputError(f"Expected events from read_events, not a {type(events).__name__}.")
+    program = program.with_context(events.context)
+    program.domain.check(events)
+    return program, program.domain.encode(events.after(program.events))

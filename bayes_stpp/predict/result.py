@@ -1,0 +1,118 @@
+"""A count forecast, and its forms: a table, an array of draws, and files."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_stpp.data.cells import Cells
+from bayes_stpp.data.clock import Clock
+from bayes_stpp.data.region import Region
+from bayes_stpp.errors import InputError
+from bayes_stpp.io.output import atomic, netcdf_times
+from bayes_stpp.ops.arrays import Bools, Floats
+
+
+def check_levels(levels: Sequence[float]) -> None:
+    """Refuse interval levels that are not percentages."""
+    for level in levels:
+        if not 1 <= level < 100:
+            raise InputError(f"Levels are percentages from 1 to under 100, such as 90, not {level:g}.")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """Posterior predictive counts.
+
+    Attributes
+    ----------
+    counts
+        ``[draws, bins, cells]``. Each draw is one path, so sums over bins or cells are draws too.
+    edges
+        The bins' edges, ``[bins + 1]``.
+    exhausted
+        The draws that ran out of their event budget; their counts are lower bounds.
+    observed
+        What happened, ``[bins, cells]``, in a backtest.
+    """
+
+    counts: np.ndarray
+    edges: Floats
+    cells: Cells
+    clock: Clock
+    exhausted: Bools
+    region: Region | None = None
+    observed: np.ndarray | None = None
+
+    def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the central interval that holds at least ``level`` percent of the draws."""
+        check_levels([level])
+        lower, upper = quantiles(self.counts, [0.5 - level / 200, 0.5 + level / 200])
+        return lower, upper
+
+    def probability_above(self, count: float) -> xr.DataArray:
+        """Return the probability of more than ``count`` events, by bin and cell."""
+        return (self.to_xarray()["count"] > count).mean("draw").rename("probability")
+
+    def to_frame(
+        self, levels: Sequence[float] = (50, 90), exceed: Sequence[float] = ()
+    ) -> pd.DataFrame:
+        """Tabulate by bin and cell, with a column ``p_above_N`` for each count in ``exceed``."""
+        check_levels(levels)
+        bins, cells = self.counts.shape[1:]
+        stamps = self.clock.stamps(self.edges)
+        names = ["median", *(f"{s}_{level:g}" for level in levels for s in ("lower", "upper"))]
+        shares = [0.5, *(0.5 + sign * level / 200 for level in levels for sign in (-1, 1))]
+        columns = {"mean": self.counts.mean(axis=0)}
+        columns |= zip(names, quantiles(self.counts, shares), strict=True)
+        columns |= {f"p_above_{count:g}": (self.counts > count).mean(axis=0) for count in exceed}
+        if self.observed is not None:
+            columns["observed"] = self.observed
+        keys = {
+            "start": stamps[:-1].repeat(cells),
+            "end": stamps[1:].repeat(cells),
+            "cell": np.tile(np.array(self.cells.labels), bins),
+        }
+        return pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()})
+
+    def to_xarray(self) -> xr.Dataset:
+        """Return the draws as ``count(draw, time, cell)``; ``time`` is each bin's local start."""
+        stamps = netcdf_times(self.clock, self.edges)
+        data = {
+            "count": (("draw", "time", "cell"), self.counts),
+            "exhausted": ("draw", self.exhausted),
+        }
+        if self.observed is not None:
+            data["observed"] = (("time", "cell"), self.observed)
+        coords = {
+            "draw": np.arange(len(self.counts)),
+            "time": stamps[:-1],
+            "end": ("time", stamps[1:]),
+            "cell": np.array(self.cells.labels),
+        }
+        zone = self.clock.timezone
+        return xr.Dataset(data, coords, {"timezone": zone} if zone else {})
+
+    def save_draws(self, path: str | os.PathLike[str]) -> None:
+        """Write :meth:`to_xarray` as netCDF."""
+        encoding = {"count": {"zlib": True, "complevel": 1}}
+        with atomic(path) as file:
+            file.write(self.to_xarray().to_netcdf(engine="h5netcdf", encoding=encoding))
+
+    def __repr__(self) -> str:
+        draws, bins, cells = self.counts.shape
+        totals = self.counts.sum(axis=(1, 2))
+        low, high = quantiles(totals, [0.05, 0.95])
+        start, end = (self.clock.label(time) for time in self.edges[[0, -1]])
+        return (
+            f"Forecast from {start} to {end}: {totals.mean():,.1f} events expected, 90% interval "
+            f"{low:,} to {high:,} ({bins:,} bins × {cells:,} cells, {draws:,} draws)"
+        )
+
+
+def quantiles(counts: np.ndarray, shares: Sequence[float]) -> np.ndarray:
+    """Return whole-number quantiles over the first axis."""
+    return np.quantile(counts, np.round(shares, 12), axis=0, method="inverted_cdf")

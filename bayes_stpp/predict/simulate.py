@@ -1,0 +1,98 @@
+"""Simulate events, from a fit or from a model's priors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_stpp.data.clock import Clock, DurationLike, TimeLike
+from bayes_stpp.data.events import Events, Labels
+from bayes_stpp.data.projection import DEGREES, parse_crs
+from bayes_stpp.data.table import Table
+from bayes_stpp.data.window import Window
+from bayes_stpp.distributions.point_process import PointProcess
+from bayes_stpp.errors import InputError, check_seed
+from bayes_stpp.intensities.paths import Draws, count_draws, params_at
+from bayes_stpp.io.shapes import read_region
+from bayes_stpp.models.base import Model
+from bayes_stpp.models.program import Program
+from bayes_stpp.predict.forecast import Future
+from bayes_stpp.predict.posterior import Posterior, observe
+
+#: With no data there is no usual rate to set the budget by.
+_BUDGET_WITHOUT_DATA = 10_000_000
+
+
+def empty_events(
+    start: TimeLike,
+    horizon: DurationLike,
+    *,
+    region: Any = None,
+    crs: str | int = DEGREES,
+    marks: tuple[str, ...] = (),
+    sequences: int = 1,
+) -> Events:
+    """Describe a window, region and marks with no events in them, to simulate a model on.
+
+    Times are dates if ``start`` is one, and plain numbers if it is a number.
+    """
+    clock, crs = Clock(dated=not isinstance(start, int | float)), parse_crs(crs)
+    first, none = clock.time(start), np.empty(0, dtype=np.int64)
+    area = None if region is None else read_region(region, crs)
+    return Events(
+        np.empty(0),
+        Window.of(first, clock.shift(first, clock.duration(horizon)), count=sequences),
+        clock,
+        None if area is None else np.empty((0, 2)),
+        crs,
+        area,
+        mark=Labels(tuple(marks), none) if marks else None,
+        sequence=Labels(tuple(map(str, range(sequences))), none) if sequences > 1 else None,
+    )
+
+
+def simulate(
+    source: Posterior | Model,
+    events: Events | None = None,
+    *,
+    horizon: DurationLike | None = None,
+    start: TimeLike | None = None,
+    seed: int = 0,
+    max_events: int | None = None,
+) -> Events:
+    """Simulate one path.
+
+    From a fit, parameters are drawn from the posterior and the path continues ``events`` (by
+    default the training events) for ``horizon``; with no horizon it replays their window.
+
+    From a model, parameters are drawn from the priors, so fix with numbers those that matter.
+    The path fills the window and region of ``events``: see :func:`empty_events`.
+    """
+    rng = np.random.default_rng(check_seed(seed))
+    if isinstance(source, Model):
+        if events is None:
+            raise InputError("To simulate a model, give events or empty_events(start, horizon).")
+        program = source.bind(events)
+        source = _Drawn(program, program.prior_draws(1, seed))
+        events, max_events = None, max_events or _BUDGET_WITHOUT_DATA
+    if horizon is not None:
+        future = Future.of(source, events, start, horizon)
+        process, first = future.process, future.start if future.offsets is None else future.offsets
+    elif start is not None:
+        raise InputError("A simulation with a start needs a horizon too.")
+    else:
+        program, data = observe(source.program, events)
+        process, first = program.on(data), data.window.start
+    params = params_at(source.draws, int(rng.integers(count_draws(source.draws))))
+    value = PointProcess(process, params, max_events).sample(seed=int(rng.integers(2**62)))
+    starts = np.broadcast_to(first, len(process.data.window)).copy()
+    window, table = Window(starts, starts, process.data.window.end, process.data.window.gaps), Table(value.numpy())
+    table = table[window.holds(table.time, table.sequence)]
+    return process.data.domain.decode(table, window, process.data.sequences)
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    program: Program
+    draws: Draws
+    is_point: bool = False
