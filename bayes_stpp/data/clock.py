@@ -82,6 +82,13 @@ class Clock:
         stamp = self.stamps(np.array([time]))[0]
         return stamp.strftime("%Y-%m-%d %H:%M:%S").removesuffix(":00").removesuffix(" 00:00")
 
+    def length(self, days: float) -> str:
+        """Write a length of time to follow "per": ``day``, ``12 hours``."""
+        size, name = 1.0, self.unit
+        if self.dated and days < 0.9:
+            size, name = (HOUR, "hour") if days > 0.99 * HOUR else (HOUR / 60, "minute")
+        return name if abs(days / size - 1) < 0.05 else f"{days / size:.3g} {name}s"
+
     def time(self, value: TimeLike) -> float:
         """Read a time that a user gave."""
         if not self.dated:

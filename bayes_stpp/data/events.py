@@ -209,7 +209,11 @@ class Events:
         # A file that carries on from the earlier one may be taken to start before that one ends.
         first = self.time[0] if len(self.time) else self.start
         past = earlier.take(earlier.time < first)
-        start = np.maximum(self.window.start, earlier.end) if first >= earlier.end else self.window.start
+        start = (
+            np.maximum(self.window.start, earlier.end)
+            if first >= earlier.end
+            else self.window.start
+        )
         past = past.take(past.time < start[0])
         if past.place is not None and self.place is not None:
             past = replace(past, place=convert(past.place, past.crs, self.crs))

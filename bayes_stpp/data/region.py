@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 #: A gap between zones narrower than this share of the region's width is a digitising sliver.
 _SLIVER = 2e-4
+#: Detail finer than this share of the width, half a metre in a city, only slows every integral.
+_DETAIL = 2e-5
 #: In radii that hold 90% of places: a place is stray beyond an empty ring this wide, or this far.
 _STRAY_LEAP, _STRAY_REACH = 1.0, 10.0
 
@@ -131,6 +133,7 @@ class Region:
     def shape(self) -> shapely.MultiPolygon:
         """The region in kilometres."""
         shape = self.projection.shape_to_km(self.outline)
+        shape = polygons(shape.simplify(_DETAIL * math.sqrt(shape.area)))
         shapely.prepare(shape)
         return shape
 

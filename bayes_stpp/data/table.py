@@ -40,6 +40,8 @@ class Table:
         return len(self.values)
 
     def __getitem__(self, rows: Any) -> "Table":
+        if isinstance(rows, np.ndarray):  # Several times faster than NumPy's general indexing.
+            return Table(self.values.take(np.flatnonzero(rows) if rows.dtype == bool else rows, 0))
         return Table(self.values[rows])
 
     def sorted(self) -> "Table":

@@ -105,7 +105,9 @@ class Process:
             with torch.no_grad():
                 step = paths.advance(max(low, start), min(high, end), level)
             if levels is not None:
-                levels.observe(np.bincount(step.events.sequence, minlength=len(draw)), step.integral)
+                levels.observe(
+                    np.bincount(step.events.sequence, minlength=len(draw)), step.integral
+                )
             yield step.events[data.window.recorded(step.events.time)]
 
     def _start_levels(

@@ -65,5 +65,8 @@ def support_bounds(distribution: Distribution) -> tuple[float, float]:
         support = support.base_constraint
     if support is constraints.simplex:
         return 0.0, 1.0
-    low, high = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+    low, high = (
+        getattr(support, "lower_bound", -math.inf),
+        getattr(support, "upper_bound", math.inf),
+    )
     return float(tensor(low).min()), float(tensor(high).max())

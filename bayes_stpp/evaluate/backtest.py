@@ -51,12 +51,16 @@ class Backtest:
     @cached_property
     def metrics(self) -> dict[str, float]:
         """CRPS, MAE, RMSE, MAPE and the coverage of 90% intervals."""
-        return metrics.summarise(self.forecast.counts[:, self.recorded], self.observed[self.recorded])
+        return metrics.summarise(
+            self.forecast.counts[:, self.recorded], self.observed[self.recorded]
+        )
 
     @cached_property
     def baseline_metrics(self) -> dict[str, float]:
         """The same figures for the seasonal mean."""
-        return metrics.summarise(self.baseline.counts[:, self.recorded], self.observed[self.recorded])
+        return metrics.summarise(
+            self.baseline.counts[:, self.recorded], self.observed[self.recorded]
+        )
 
     def summary(self) -> pd.DataFrame:
         """Tabulate the model's figures above the baseline's."""
@@ -103,7 +107,9 @@ def backtest(
     origins = _origins(fit, events, start, end, length)
     warn_if_seen(fit, events, origins[0])
     step = length if every is None else clock.duration(every)
-    bins = [clock.bins(low, high, step) for low, high in zip(origins[:-1], origins[1:], strict=True)]
+    bins = [
+        clock.bins(low, high, step) for low, high in zip(origins[:-1], origins[1:], strict=True)
+    ]
     check_size(draws, sum(len(own) - 1 for own in bins), len(cells))
     rng, parts, current, shown = np.random.default_rng(check_seed(seed)), [], fit, data
     with bar("Backtesting", len(bins), progress) as advance:

@@ -22,7 +22,10 @@ def seasonal_mean(train: Observation, edges: Floats, cells: Cells) -> Floats:
     recorded = train.window.duration / float((train.window.end - train.window.start).sum())
     period = next((days for days in (7, 1) if end - start >= 2 * days and clock.dated), None)
     if period is None:
-        return np.outer(np.diff(edges), np.bincount(cell, minlength=len(cells)) / (end - start)) / recorded
+        return (
+            np.outer(np.diff(edges), np.bincount(cell, minlength=len(cells)) / (end - start))
+            / recorded
+        )
     periods, length = (end - start) // period, period * _TICKS
     ticks = np.rint((clock.local(time) - end) * _TICKS)
     used = ticks >= -periods * length
@@ -31,6 +34,8 @@ def seasonal_mean(train: Observation, edges: Floats, cells: Cells) -> Floats:
     turns, into = np.divmod(np.rint((clock.local(edges) - end) * _TICKS), length)
     every = np.tile(np.arange(len(cells)), len(edges))
     below = search_within(cell[order], phase[order], every, into.repeat(len(cells)))
-    running = np.outer(turns, np.bincount(cell, minlength=len(cells))) + below.reshape(len(edges), -1)
+    running = np.outer(turns, np.bincount(cell, minlength=len(cells))) + below.reshape(
+        len(edges), -1
+    )
     # The hour that a clock change repeats runs backwards on the wall.
     return np.maximum(np.diff(running, axis=0), 0) / periods / recorded

@@ -61,9 +61,15 @@ def score(
     warn_if_seen(fit, events, events.start)
     likelihood, draws = program.on(data).likelihood, spread_out(fit.draws, _DRAWS)
     with torch.no_grad():
-        rows = [likelihood.by_block(params_at(draws, i), spatial) for i in range(count_draws(draws))]
+        rows = [
+            likelihood.by_block(params_at(draws, i), spatial) for i in range(count_draws(draws))
+        ]
     by_block = torch.atleast_2d(torch.stack(rows).logsumexp(0) - math.log(len(rows))).numpy()
-    totals, blocks, stamps = by_block.sum(axis=1) / count, likelihood.blocks, data.domain.clock.stamps
+    totals, blocks, stamps = (
+        by_block.sum(axis=1) / count,
+        likelihood.blocks,
+        data.domain.clock.stamps,
+    )
     frame = pd.DataFrame(
         {
             "start": stamps(blocks.start),
@@ -76,11 +82,23 @@ def score(
     return Score(count, float(totals[0]), *parts, frame)
 
 
+def _repeats(trained: Events, events: Events, start: float) -> bool:
+    overlap = trained.time[(trained.time >= start) & (trained.time < events.end)]
+    return bool(len(overlap) and pd.Index(overlap).isin(events.time).mean() > 0.9)
+
+
+def after_training(fit: Posterior, events: Events) -> Events:
+    """Start the window where training ended, if the events hold the training ones and go on."""
+    trained = fit.program.events
+    if not _repeats(trained, events, events.start):
+        return events
+    return events.within(trained.end if trained.end < events.end else trained.start, None)
+
+
 def warn_if_seen(fit: Posterior, events: Events, start: float) -> None:
     """Warn if an evaluation from ``start`` covers events that the fit was trained on."""
     trained = fit.program.events
-    overlap = trained.time[(trained.time >= start) & (trained.time < events.end)]
-    if len(overlap) and pd.Index(overlap).isin(events.time).mean() > 0.9:
+    if _repeats(trained, events, start):
         warnings.warn(
             f"The fit was trained on events up to {trained.clock.label(trained.end)}, some of which "
             "are evaluated here, so the result flatters it.",

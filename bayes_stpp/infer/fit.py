@@ -87,8 +87,12 @@ class Fit:
         record = {name: getattr(self, name) for name in _RECORDED}
         fit_file.write(path, self.program, record, self.groups)
 
+    def describe(self, warnings: bool = True) -> str:
+        """Write the summary, what was assumed, and the ``warnings`` or only their number."""
+        return summary.text(self, warnings)
+
     def __repr__(self) -> str:
-        return summary.text(self)
+        return self.describe()
 
 
 _RECORDED = ("method", "seed", "is_point", "diagnostics", "problems", "options", "losses")

@@ -30,7 +30,11 @@ def _state(program: Program) -> dict[str, Any]:
 def fingerprint(program: Program) -> str:
     """Digest a program's model and data, and the library's version."""
     arrays: list[np.ndarray] = []
-    described = [metadata.version("bayes_stpp"), program.model.spec(), encode(_state(program), arrays)]
+    described = [
+        metadata.version("bayes_stpp"),
+        program.model.spec(),
+        encode(_state(program), arrays),
+    ]
     digest = hashlib.blake2b(json.dumps(described).encode())
     for array in arrays:
         digest.update(array.tobytes())

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 #: Predictive groups simulate the training window, for as many draws as make about this many
 #: events, within these limits. The log-likelihood is far cheaper, and is thinned only past its own.
-_PREDICTIVE = (500_000, 8, 200)
+_PREDICTIVE = (250_000, 20, 100)
 _LIKELIHOOD = (100_000_000, 100, 1_000_000)
 _PRIOR_DRAWS = 500
 
@@ -57,8 +57,12 @@ def build(fit: "Fit") -> dict[str, xr.Dataset]:
         kept = np.unique(np.arange(max(wanted, 1)) * length // max(wanted, 1))
         rows = (np.arange(chains)[:, None] * length + kept).ravel()
         values, attrs = compute(fit, {name: array[rows] for name, array in draws.items()})
-        array = xr.Variable(("chain", "draw", "block"), values.reshape(chains, len(kept), -1), attrs)
-        return xr.Dataset({"events": array}, {"chain": range(chains), "draw": kept, "block": labels})
+        array = xr.Variable(
+            ("chain", "draw", "block"), values.reshape(chains, len(kept), -1), attrs
+        )
+        return xr.Dataset(
+            {"events": array}, {"chain": range(chains), "draw": kept, "block": labels}
+        )
 
     prior = program.prior_draws(_PRIOR_DRAWS, fit.seed)
     groups |= {

@@ -109,7 +109,10 @@ def _lbfgs(
             options={"maxiter": steps - len(losses), "maxcor": 40, "ftol": 0, "gtol": 0},
         )
         value, gradient = loss(found.x)
-        stalled, confined = best - value < _LEAST_GAIN, np.abs(found.x - free).max() > 0.999 * _TRUST
+        stalled, confined = (
+            best - value < _LEAST_GAIN,
+            np.abs(found.x - free).max() > 0.999 * _TRUST,
+        )
         if value < best:
             free, best = found.x, value
         if stalled or (settled() and not confined):
@@ -147,7 +150,9 @@ def _adam(
     tail = max(len(passes) // 10, 1)
     gain = passes[-2 * tail : -tail].mean() - passes[-tail:].mean() if len(passes) > 1 else math.inf
     converged = bool(gain < 0.005 * len(objective.program.data.scored))
-    return Mode(point.numpy(), objective(point.numpy(), None, jacobian)[0], np.array(losses), converged)
+    return Mode(
+        point.numpy(), objective(point.numpy(), None, jacobian)[0], np.array(losses), converged
+    )
 
 
 class Adam:

@@ -47,7 +47,11 @@ class _Kernel(NUTS):
         return momentum, unscaled
 
     def transition(self, state: dict[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        divergences, before, step_size = len(self._divergences), self._mean_accept_prob, self.step_size
+        divergences, before, step_size = (
+            len(self._divergences),
+            self._mean_accept_prob,
+            self.step_size,
+        )
         state = self.sample(state)
         kept = self._t - self._warmup_steps
         return state, {
@@ -76,7 +80,9 @@ def run(
             for own in rng.spawn(options.chains)
         ]
     free = np.array([points for points, _ in chains])
-    stats = {name: np.array([[s[name] for s in own] for _, own in chains]) for name in chains[0][1][0]}
+    stats = {
+        name: np.array([[s[name] for s in own] for _, own in chains]) for name in chains[0][1][0]
+    }
     diagnostics, problems = judge_chains(objective.constrain(free), stats)
     return Result(free, stats=stats, diagnostics=diagnostics, problems=problems)
 
@@ -152,5 +158,7 @@ def judge_chains(
             f"The chains disagree: R-hat is {r_hat:.3f} for {worst}. Raise --warmup and --draws."
         )
     if ess < LEAST_ESS_PER_CHAIN * max(len(stats["diverging"]), 2):
-        problems.append(f"The effective sample size is only {ess:.0f} for {slowest}. Raise --draws.")
+        problems.append(
+            f"The effective sample size is only {ess:.0f} for {slowest}. Raise --draws."
+        )
     return {"r_hat": float(r_hat), "ess": float(ess), "divergences": divergences}, problems

@@ -32,7 +32,9 @@ class Objective:
         self._fixed = {name: p.value for name, p in parameters.items() if p.fixed}
         self._priors = {name: p.distribution for name, p in parameters.items() if not p.fixed}
         self._transforms = {name: biject_to(prior.support) for name, prior in self._priors.items()}
-        self._shapes = {n: t.inverse_shape(parameters[n].shape) for n, t in self._transforms.items()}
+        self._shapes = {
+            n: t.inverse_shape(parameters[n].shape) for n, t in self._transforms.items()
+        }
         self._sizes = [math.prod(shape) for shape in self._shapes.values()]
         ends = np.cumsum(self._sizes, dtype=int)
         self.sites = {

@@ -1,13 +1,13 @@
 """A fit in a table and in words."""
 
 import itertools
-import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayes_stpp.infer.groups import quantities
+from bayes_stpp.io.output import aligned
 
 if TYPE_CHECKING:
     from bayes_stpp.infer.fit import Fit
@@ -71,9 +71,11 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.3g}"
 
 
-def text(fit: "Fit") -> str:
+def text(fit: "Fit", warnings: bool) -> str:
     """Describe a fit for a terminal."""
-    frame = table(fit, everything=False).drop(columns="meaning")
-    lines = [heading(fit), "", frame.to_string(float_format=number), ""]
+    frame = table(fit, everything=False)
+    lines = [heading(fit), "", aligned(frame, number), ""]
     checks = [f"Warning: {problem}" for problem in fit.problems] or ["Convergence checks passed."]
-    return "\n".join(lines + [textwrap.fill(line, 100) for line in notes(fit) + checks])
+    if fit.problems and not warnings:
+        checks = [f"Treat this fit with care: it gave {len(fit.problems)} warning(s)."]
+    return "\n".join(lines + notes(fit) + checks)

@@ -93,13 +93,19 @@ def run(
     guide, losses, converged = _optimise(objective, whitening, options, rng, progress)
     noise = rng.standard_normal((options.draws or _DRAWS, objective.size))
     free = whitening.to_free(guide.mean + guide.spread(noise))
-    problems = [] if converged else [f"SVI had not converged after {len(losses):,} steps. Raise --steps."]
+    problems = (
+        [] if converged else [f"SVI had not converged after {len(losses):,} steps. Raise --steps."]
+    )
     checked = max(_CHECK_DRAWS // len(objective.batches), 30)
     with torch.no_grad():
         log_joint = np.array([float(objective.log_joint(tensor(row))) for row in free[:checked]])
     log_guide = -((noise[:checked] ** 2 + math.log(2 * math.pi)) / 2 + guide.log_diagonal).sum(1)
-    weights = np.nan_to_num(log_joint, nan=-np.inf, neginf=-np.inf) - log_guide + whitening.log_volume
-    diagnostics = {"elbo": float(weights.mean()), "steps": len(losses)} | _judge(weights, objective.size)
+    weights = (
+        np.nan_to_num(log_joint, nan=-np.inf, neginf=-np.inf) - log_guide + whitening.log_volume
+    )
+    diagnostics = {"elbo": float(weights.mean()), "steps": len(losses)} | _judge(
+        weights, objective.size
+    )
     if not diagnostics["misfit"] <= 1:
         problems.append(
             "The normal approximation is poor: the posterior is far from a bell shape, so the "

@@ -1,6 +1,6 @@
 """A Poisson intensity that separates into a rate, a course in time and a surface.
 
-    λ(t, s, k) = rate[k] · course(t) · density(s | k)
+λ(t, s, k) = rate[k] · course(t) · density(s | k)
 """
 
 from collections.abc import Callable

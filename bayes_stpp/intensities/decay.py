@@ -34,7 +34,10 @@ class DecayIntegral:
         self._ages = ahead[self._inside :]
         self._lag = tensor(np.where(ahead <= 0, segments.end[segment] - self.events.time, ahead))
         self._segment = torch.from_numpy(segment)
-        self._widths, self._continues = tensor(segments.end - segments.start), tensor(~segments.opens)
+        self._widths, self._continues = (
+            tensor(segments.end - segments.start),
+            tensor(~segments.opens),
+        )
 
     def __call__(self, weight: Tensor, scale: Tensor) -> Tensor:
         """Integrate with ``weight`` a scalar or ``[events]``, and time scale τ."""

@@ -30,7 +30,9 @@ class SelfCorrectingIntensity(Intensity):
         stop = search_within(events.sequence, events.time, sequence, time)
         if self.origin is not None:
             origin = np.full(len(time), self.origin)
-            return time - origin, stop - search_within(events.sequence, events.time, sequence, origin)
+            return time - origin, stop - search_within(
+                events.sequence, events.time, sequence, origin
+            )
         first = np.searchsorted(events.sequence, sequence)
         return np.where(stop > first, time - np.append(events.time, 0)[first], 0), stop - first
 

@@ -162,7 +162,9 @@ class Surface:
         if not self._layers:
             return base
         fold = self._fold(queries.time)
-        columns = [layer.density(queries.xy, layer.cell(queries.mark, fold)) for layer in self._layers]
+        columns = [
+            layer.density(queries.xy, layer.cell(queries.mark, fold)) for layer in self._layers
+        ]
         layers = torch.from_numpy(np.stack(columns))
         return lambda params: params["surface"][0] * base(params) + params["surface"][1:] @ layers
 

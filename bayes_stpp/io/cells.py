@@ -28,7 +28,7 @@ def read_cells(by: CellsLike, data: Observation) -> Cells:
     shape = re.fullmatch(r"grid:(\d+)[x×](\d+)", text.lower())
     side = re.fullmatch(r"grid:(\d*\.?\d+) ?(km|m)", text.lower())
     path, name = split_suffix(text)
-    if side and float(side[1]) == 0 or not (shape or side or "." in path):
+    if (side and float(side[1]) == 0) or not (shape or side or "." in path):
         raise InputError(f"Cannot read {text!r} as cells. Use {_FORMS}.")
     if region is None:
         raise InputError(f"Cannot count by {text}: the fit is in time alone, with no coordinates.")

@@ -55,7 +55,9 @@ def named(sheet: Sheet, role: str) -> list[list[str]]:
 
 
 def _ends_like(name: str, names: set[str]) -> bool:
-    return not name.startswith(tuple(_OTHER)) and name.endswith(tuple(n for n in names if len(n) > 3))
+    return not name.startswith(tuple(_OTHER)) and name.endswith(
+        tuple(n for n in names if len(n) > 3)
+    )
 
 
 def given_columns(sheet: Sheet, names: str | Sequence[str]) -> list[str]:
@@ -144,7 +146,11 @@ def place_columns(sheet: Sheet, projected: bool) -> list[str]:
                 example = f"--x '{across[0]}' --y '{up[0]}'"
                 raise _several(sheet, "coordinates", across + up, example)
             return across + up
-        lone += [c for c in across + up if squash(c) in _NAMES[pair[0]].split()[:3] + _NAMES[pair[1]].split()[:2]]
+        lone += [
+            c
+            for c in across + up
+            if squash(c) in _NAMES[pair[0]].split()[:3] + _NAMES[pair[1]].split()[:2]
+        ]
     for column in (column for rank in named(sheet, "point") for column in rank):
         if (cells := sample(sheet.frame[column])).size and cells.str.match(POINT).mean() > 0.5:
             return [column]

@@ -11,6 +11,7 @@ from bayes_stpp.io.options import ReadOptions
 _READERS = {
     "covariates": ("covariates", "read_covariates"),
 }
+CONTEXT_OPTIONS = tuple(_READERS)
 
 
 def with_context(events: Events, options: ReadOptions) -> Events:

@@ -24,15 +24,23 @@ class Companion:
     What is assumed in reading it is added to ``notes``.
     """
 
-    def __init__(self, source: Source, events: Events, options: ReadOptions, notes: list[str]) -> None:
+    def __init__(
+        self, source: Source, events: Events, options: ReadOptions, notes: list[str]
+    ) -> None:
         self.events, self.notes = events, notes
         self._options = ReadOptions(encoding=options.encoding)
         self.sheet = sheet = read_sheet(source, self._options)
         notes += sheet.notes
         if sheet.broken:
-            raise InputError(f"Line {min(sheet.broken)} of {sheet.name} has more cells than the header.")
+            raise InputError(
+                f"Line {min(sheet.broken)} of {sheet.name} has more cells than the header."
+            )
         settled = events.reading.options
-        self._usual = {"decimal": sheet.decimal, "timezone": events.clock.timezone, "crs": events.crs}
+        self._usual = {
+            "decimal": sheet.decimal,
+            "timezone": events.clock.timezone,
+            "crs": events.crs,
+        }
         self._usual |= {"dayfirst": settled["dayfirst"]} if "dayfirst" in settled else {}
 
     def find(self, *names: str) -> str | None:
@@ -76,7 +84,9 @@ class Companion:
         """Read times on the events' clock."""
         times = parse_times([self.sheet.frame[name] for name in names], self._options, self._usual)
         if times.clock.dated != self.events.clock.dated:
-            raise InputError(f"The times in {self.sheet.name} and the events' must both be dates, or both plain numbers.")
+            raise InputError(
+                f"The times in {self.sheet.name} and the events' must both be dates, or both plain numbers."
+            )
         self.refuse(np.isnan(times.days), names[0], "a time is needed")
         return times.days
 

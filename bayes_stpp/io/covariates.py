@@ -28,7 +28,9 @@ _SHAPE_ENDINGS = (".geojson", ".shp", ".gpkg")
 def read_covariates(events: Events, options: ReadOptions, notes: list[str]) -> dict[str, Any]:
     """Read each of ``options.covariates``, adding to ``notes`` what was assumed."""
     found: dict[str, Any] = {}
-    sources = options.covariates if isinstance(options.covariates, list | tuple) else [options.covariates]
+    sources = (
+        options.covariates if isinstance(options.covariates, list | tuple) else [options.covariates]
+    )
     for source in sources:
         wanted = None
         if isinstance(source, str | os.PathLike):
@@ -74,7 +76,11 @@ def _from_table(table: Companion, wanted: str | None) -> TimeCovariates | ZoneCo
 def _chosen(sheet: Sheet, wanted: str | None, keys: list[str]) -> list[str]:
     if wanted:
         return given_columns(sheet, wanted)
-    columns = [c for c in sheet.frame if c not in keys and is_numeric(sheet.frame[c].replace({True: 1, False: 0}))]
+    columns = [
+        c
+        for c in sheet.frame
+        if c not in keys and is_numeric(sheet.frame[c].replace({True: 1, False: 0}))
+    ]
     if not columns:
         raise InputError(f"{sheet.name} has no column of numbers to use as a covariate.")
     return columns
@@ -84,7 +90,9 @@ def _numbers(sheet: Sheet, name: str, notes: list[str]) -> Floats:
     column = sheet.frame[name]
     values = parse_numbers(column, likely=sheet.decimal)
     if (bad := np.isnan(values) & ~is_blank(as_text(column))).any():
-        raise InputError(f"In {sheet.name}, {name} has {column[bad].iloc[0]!r}, which is not a number.")
+        raise InputError(
+            f"In {sheet.name}, {name} has {column[bad].iloc[0]!r}, which is not a number."
+        )
     coded = np.isin(values, _SENTINELS)
     others = values[~coded & np.isfinite(values)]
     if len(others):
@@ -121,7 +129,9 @@ def _by_time(table: Companion, times: Floats, names: list[str]) -> TimeCovariate
         table.notes.append(f"{repeated.sum()} repeated time(s) in {sheet.name} were averaged.")
         frame = frame.groupby(level=0).mean()
     if len(empty := frame.columns[frame.isna().all()]):
-        raise InputError(f"In {sheet.name}, {listing(empty)} has no values. Choose with FILE:COL,COL.")
+        raise InputError(
+            f"In {sheet.name}, {listing(empty)} has no values. Choose with FILE:COL,COL."
+        )
     if holes := {name: count for name, count in frame.isna().sum().items() if count}:
         counts = listing(f"{count:,} of {name}" for name, count in holes.items())
         table.notes.append(f"Missing covariates were filled with the last known value: {counts}.")

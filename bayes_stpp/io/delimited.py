@@ -55,7 +55,9 @@ def _fitness(lines: list[str], separator: str) -> float:
     return exact + near / len(body)
 
 
-def _regular(text: str, name: str, separator: str, head: list[list[str]], lines: int) -> Sheet | None:
+def _regular(
+    text: str, name: str, separator: str, head: list[list[str]], lines: int
+) -> Sheet | None:
     """Read quickly the usual file: the header first, then one full row on every line."""
     if separator == " " or find_header(head) != 0 or f'{separator} "' in text:
         return None

@@ -85,13 +85,17 @@ def read_options(given: dict[str, Any], like: Events | None = None) -> ReadOptio
     if like is not None:
         lasting = {name: like.reading.options.get(name) for name in _LASTING}
         lasting |= {"region": like.region, "space": like.place is not None}
-    return ReadOptions(**lasting | {name: value for name, value in given.items() if value is not None})
+    return ReadOptions(
+        **lasting | {name: value for name, value in given.items() if value is not None}
+    )
 
 
 class EventReader:
     """Interprets sheets column by column, keeping an account of what it assumes and drops."""
 
-    def __init__(self, sheets: list[Sheet], options: ReadOptions, like: Events | None = None) -> None:
+    def __init__(
+        self, sheets: list[Sheet], options: ReadOptions, like: Events | None = None
+    ) -> None:
         hints = {k: v for k, v in sheets[0].hints.items() if getattr(options, k) is None}
         if options.x is not None:  # The format's system is that of its own geometry.
             hints.pop("crs", None)
@@ -105,7 +109,9 @@ class EventReader:
         self.settled: dict[str, Any] = {"where": parse_where(options.where)}
         if not len(self.rows.kept):
             broken = sum(len(sheet.broken) for sheet in sheets)
-            cause = "more cells in each row than in its header" if broken else "a header but no rows"
+            cause = (
+                "more cells in each row than in its header" if broken else "a header but no rows"
+            )
             raise InputError(f"{self.name} has {cause}.")
 
     def read(self) -> Events:
@@ -127,7 +133,9 @@ class EventReader:
         self.drop_repeats()
         kept = self.kept()
         kept = kept[np.argsort(times.days[kept], kind="stable")]
-        marks, sequences = (None if c is None else Labels.of(c.iloc[kept]) for c in (mark, sequence))
+        marks, sequences = (
+            None if c is None else Labels.of(c.iloc[kept]) for c in (mark, sequence)
+        )
         if place:
             place["place"] = place["place"][kept]
         time, own = times.days[kept], bool(options.own_windows)
@@ -151,7 +159,9 @@ class EventReader:
             **place,
         )
 
-    def columns(self, role: str, given: Any, guess: Callable[[Sheet], list[str]]) -> list[pd.Series]:
+    def columns(
+        self, role: str, given: Any, guess: Callable[[Sheet], list[str]]
+    ) -> list[pd.Series]:
         """Take the columns that the user named, or that an earlier file had, or else a guess."""
         earlier = self.usual.get("columns", {}).get(role)
 
@@ -177,7 +187,9 @@ class EventReader:
             options = replace(options, time_format=self.usual["time_format"] if same else None)
         times = parse_times(found, options, self._with_decimal())
         self.notes += times.notes
-        self.settled |= times.settled | ({"time_format": options.time_format} if options.time_format else {})
+        self.settled |= times.settled | (
+            {"time_format": options.time_format} if options.time_format else {}
+        )
         if (bad := np.isnan(times.days)).any():
             cells = [as_text(column[bad]) for column in found]
             for reason, rows in (
@@ -225,7 +237,10 @@ class EventReader:
             xy, crs = convert(xy, crs, region.crs), region.crs
             rows.drop(_spread(usable, ~region.covers(xy[usable])), OUTSIDE)
             if usable.any() and not rows.kept.any():
-                own, its = bounds_of(xy[usable], crs), bounds_of(np.reshape(region.outline.bounds, (2, 2)), crs)
+                own, its = (
+                    bounds_of(xy[usable], crs),
+                    bounds_of(np.reshape(region.outline.bounds, (2, 2)), crs),
+                )
                 raise InputError(
                     f"None of the {usable.sum():,} events lies in the region. Their bounds (W,S,E,N) "
                     f"are {_box(own)}, and the region's are {_box(its)}. Check --region and --crs."
@@ -234,10 +249,15 @@ class EventReader:
 
     def _optional(self, role: str, unasked: bool = True) -> pd.Series | None:
         def guess(sheet: Sheet) -> list[str]:
-            had = self.like is None or getattr(self.like, "mark" if role == "site" else role) is not None
+            had = (
+                self.like is None
+                or getattr(self.like, "mark" if role == "site" else role) is not None
+            )
             return list(filter(None, map(sheet.find, _USUAL[role])))[: unasked and had]
 
-        return next(iter(self.columns(role, [n for n in [getattr(self.options, role)] if n], guess)), None)
+        return next(
+            iter(self.columns(role, [n for n in [getattr(self.options, role)] if n], guess)), None
+        )
 
     def labels(self, role: str, unasked: bool = True) -> pd.Series | None:
         """Read a column of names, and drop the rows that have none."""
@@ -277,7 +297,9 @@ class EventReader:
     def kept(self) -> np.ndarray:
         """Return the numbers of the rows that remain, warning of those that do not."""
         counts = self.rows.counts()
-        lost = listing(f"{reason} ({count:,})" for reason, count in counts.items() if reason != FILTERED)
+        lost = listing(
+            f"{reason} ({count:,})" for reason, count in counts.items() if reason != FILTERED
+        )
         if not self.rows.kept.any():
             raise InputError(f"No events are left in {self.name}. Rows left out: {lost}.")
         if set(counts) - {FILTERED}:
@@ -297,7 +319,9 @@ class EventReader:
             )
             warnings.warn(self.notes[-1], DataWarning, stacklevel=4)
         if len(excluded := merge_spans(excluded)):
-            self.notes.append(f"Excluded from the window: {record.describe(excluded, times.clock)}.")
+            self.notes.append(
+                f"Excluded from the window: {record.describe(excluded, times.clock)}."
+            )
         return excluded
 
     def reading(self) -> Reading:

@@ -61,7 +61,9 @@ def read_bytes(path: PathLike, member: str | None = None) -> bytes:
     except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is damaged or cut short ({error}). Fetch it again.") from None
     except (OSError, RuntimeError, NotImplementedError) as error:
-        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
+        raise InputError(
+            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."
+        ) from None
 
 
 def _measure(stream: IO[bytes], name: PathLike) -> None:

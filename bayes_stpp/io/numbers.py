@@ -16,7 +16,9 @@ _ANGLE = re.compile(
 )
 
 
-def parse_numbers(column: pd.Series, decimal: str | None = None, likely: str | None = None) -> Floats:
+def parse_numbers(
+    column: pd.Series, decimal: str | None = None, likely: str | None = None
+) -> Floats:
     """Read a column as floats, with NaN where a cell is not a finite number.
 
     ``decimal`` is the user's word on the decimal mark. ``likely`` settles only a column in which

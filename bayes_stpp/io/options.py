@@ -5,7 +5,9 @@ from typing import Any
 
 
 def _option(metavar: str, text: str, group: str, kind: Any = str | None) -> Any:
-    return field(default=None, metadata={"metavar": metavar, "help": text, "group": group, "kind": kind})
+    return field(
+        default=None, metadata={"metavar": metavar, "help": text, "group": group, "kind": kind}
+    )
 
 
 _TIME, _PLACE, _ROWS, _CONTEXT = "Data: time", "Data: place", "Data: rows", "Data: context"

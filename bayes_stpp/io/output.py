@@ -6,7 +6,7 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -84,11 +84,17 @@ def write_table(frame: pd.DataFrame, path: PathLike) -> None:
         elif name.endswith(".xlsx"):
             file.write(_workbook(frame))
         elif name.endswith(".json"):
-            text = frame.to_json(orient="records", date_format="iso", double_precision=15)
-            file.write(text.encode())
+            file.write(json_text(frame).encode())
         else:
             content = csv_text(frame, "\t" if name.endswith(".tsv") else ",").encode()
             file.write(gzip.compress(content) if name.endswith(".gz") else content)
+
+
+def json_text(frame: pd.DataFrame) -> str:
+    """Write rows as JSON objects, with times on their own clock."""
+    dates = [name for name in frame if frame[name].dtype.kind == "M"]
+    written = frame.assign(**{name: frame[name].map(pd.Timestamp.isoformat) for name in dates})
+    return written.to_json(orient="records", double_precision=15)
 
 
 def csv_text(frame: pd.DataFrame, separator: str = ",") -> str:
@@ -100,6 +106,17 @@ def csv_text(frame: pd.DataFrame, separator: str = ",") -> str:
     texts = {name: frame[name].map(guard) for name in frame if frame[name].dtype.kind in "OUT"}
     guarded = frame.assign(**texts).rename(columns=guard)
     return guarded.to_csv(index=False, sep=separator, lineterminator="\n")
+
+
+def aligned(frame: pd.DataFrame, number: Callable[[float], str] = "{:.3g}".format) -> str:
+    """Lay out a table for reading, with numbers to the right and text to the left."""
+    columns = []
+    for name, values in [("", frame.index.astype(str)), *frame.items()]:
+        numeric = values.dtype.kind in "iuf"
+        cells = [str(name), *(number(value) if numeric else str(value) for value in values)]
+        width = max(map(len, cells))
+        columns.append([cell.rjust(width) if numeric else cell.ljust(width) for cell in cells])
+    return "\n".join("   ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
 def _workbook(frame: pd.DataFrame) -> bytes:

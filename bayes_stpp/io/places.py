@@ -38,7 +38,9 @@ class Places:
 def parse_places(columns: list[pd.Series], options: ReadOptions, usual: dict[str, Any]) -> Places:
     """Read places and the region. ``usual`` is as in :func:`bayes_stpp.io.times.parse_times`."""
     notes, names = [], [str(column.name) for column in columns]
-    blank = np.any([is_blank(as_text(c)) if c.dtype.kind not in "iuf" else c.isna() for c in columns], axis=0)
+    blank = np.any(
+        [is_blank(as_text(c)) if c.dtype.kind not in "iuf" else c.isna() for c in columns], axis=0
+    )
     crs = None if options.crs is None else parse_crs(options.crs)
     degrees = all(map(says_degrees, names)) or len(columns) == 1
     if len(columns) == 1:
@@ -46,7 +48,9 @@ def parse_places(columns: list[pd.Series], options: ReadOptions, usual: dict[str
     elif degrees and (crs is None or is_angular(crs)):
         xy = np.column_stack([parse_angles(column) for column in columns])
     else:
-        xy = np.column_stack([parse_numbers(c, options.decimal, usual.get("decimal")) for c in columns])
+        xy = np.column_stack(
+            [parse_numbers(c, options.decimal, usual.get("decimal")) for c in columns]
+        )
     missing, zero = np.isnan(xy).any(axis=1), (xy == 0).all(axis=1)
     real = xy[~missing & ~zero]
     if not len(real):
@@ -55,9 +59,13 @@ def parse_places(columns: list[pd.Series], options: ReadOptions, usual: dict[str
     region = None if options.region is None else read_region(options.region, crs)
     if is_angular(crs) and _swapped(real, region, certain=options.y is not None):
         xy = xy[:, ::-1].copy()
-        notes.append(f"Longitude and latitude were the wrong way round in {' and '.join(names)}, and were swapped.")
+        notes.append(
+            f"Longitude and latitude were the wrong way round in {' and '.join(names)}, and were swapped."
+        )
         if len(columns) == 2:
-            warnings.warn(f"{notes[-1]} To prevent that, give --x and --y.", DataWarning, stacklevel=4)
+            warnings.warn(
+                f"{notes[-1]} To prevent that, give --x and --y.", DataWarning, stacklevel=4
+            )
     faults = {"no coordinates": missing & blank, "unreadable coordinates": missing & ~blank}
     if crs not in FLAT:
         faults["coordinates of (0, 0)"] = zero
@@ -103,14 +111,18 @@ def _system(
             notes.append(f"{' and '.join(names)} were read as {kind}. If they are not, give --crs.")
     elif crs is None and not degrees and np.abs(middle).max() < _PROJECTED and spread.max() < 2000:
         crs = "km"
-        notes.append(f"{' and '.join(names)} were read as flat kilometres. If they are not, give --crs.")
+        notes.append(
+            f"{' and '.join(names)} were read as flat kilometres. If they are not, give --crs."
+        )
     if crs is None or (is_angular(crs) and not could_be_degrees):
         raise InputError(
             f"Coordinates such as {example} are not degrees. Name their system with --crs, as in "
             "--crs EPSG:3435, or use --crs m or --crs km for flat coordinates."
         )
     if crs not in FLAT and not is_angular(crs) and could_be_degrees and spread.max() < 20:
-        raise InputError(f"Coordinates such as {example} look like degrees, not {crs}. Leave out --crs.")
+        raise InputError(
+            f"Coordinates such as {example} look like degrees, not {crs}. Leave out --crs."
+        )
     return crs
 
 
@@ -125,5 +137,7 @@ def _swapped(xy: Floats, region: Region | None, certain: bool) -> bool:
         low, high = _INHABITED
         return not certain and not low < latitude < high and low < np.median(xy[:, 0]) < high
     if evident and certain:
-        raise InputError("--x and --y seem to be swapped: --x is the longitude, and --y the latitude.")
+        raise InputError(
+            "--x and --y seem to be swapped: --x is the longitude, and --y the latitude."
+        )
     return bool(evident)

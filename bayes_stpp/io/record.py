@@ -41,7 +41,9 @@ def parse_spans(spans: Any, clock: Clock) -> Floats:
     for span in [spans] if isinstance(spans, str) else spans or []:
         ends = span.split("/") if isinstance(span, str) else span
         if len(ends) != 2 or not clock.time(ends[0]) < clock.time(ends[1]):
-            raise InputError(f"--exclude takes START/END, as in 2020-03-01/2020-04-01, not {span!r}.")
+            raise InputError(
+                f"--exclude takes START/END, as in 2020-03-01/2020-04-01, not {span!r}."
+            )
         found.append([clock.time(end) for end in ends])
     return np.array(found).reshape(-1, 2)
 

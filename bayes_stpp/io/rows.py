@@ -32,8 +32,12 @@ class Rows:
         sheets = [sheet for sheet in self.sheets if len(sheet.frame)]
         chosen = [choose(sheet) for sheet in sheets]
         if len({len(names) for names in chosen}) > 1:
-            found = (f"{s.name} has {listing(names)}" for s, names in zip(sheets, chosen, strict=True))
-            raise InputError(f"The files do not hold the {role} in the same way: {'; '.join(found)}.")
+            found = (
+                f"{s.name} has {listing(names)}" for s, names in zip(sheets, chosen, strict=True)
+            )
+            raise InputError(
+                f"The files do not hold the {role} in the same way: {'; '.join(found)}."
+            )
         joined = []
         for names in zip(*chosen, strict=True):
             parts = [sheet.frame[name] for sheet, name in zip(sheets, names, strict=True)]
@@ -58,7 +62,9 @@ class Rows:
                     found[value] = rows = text.str.lower() == value.lower()
                 if not rows.any():
                     usual = listing(text.value_counts().index, 15)
-                    raise InputError(f"No row has {name}={value}. Its commonest values are: {usual}.")
+                    raise InputError(
+                        f"No row has {name}={value}. Its commonest values are: {usual}."
+                    )
             self.drop(~np.any(list(found.values()), axis=0), FILTERED)
 
     def repeats(self) -> Bools:
@@ -67,7 +73,9 @@ class Rows:
         shared = [key for key in names[0] if all(key in own for own in names)]
         group = np.zeros(len(self._reason), dtype=np.int64)
         for key in shared:
-            column = self.columns(lambda sheet, key=key: [names[self.sheets.index(sheet)][key]], key)[0]  # type: ignore[misc]
+            column = self.columns(
+                lambda sheet, key=key: [names[self.sheets.index(sheet)][key]], key
+            )[0]  # type: ignore[misc]
             codes = pd.factorize(as_text(column) if column.dtype == object else column)[0] + 1
             group = pd.factorize(group * (codes.max() + 1) + codes)[0]
             if group.max() == len(group) - 1:
@@ -89,7 +97,11 @@ class Rows:
             broken = pd.DataFrame({rows.columns[0]: sheet.broken}) if sheet.broken else None
             for frame, cause in ((rows, why), (broken, _BROKEN)):
                 if frame is not None:
-                    lead = {"dropped_file": sheet.name, "dropped_line": frame.index, "dropped_reason": cause}
+                    lead = {
+                        "dropped_file": sheet.name,
+                        "dropped_line": frame.index,
+                        "dropped_reason": cause,
+                    }
                     own = frame.drop(columns=list(lead), errors="ignore")
                     parts.append(pd.concat([pd.DataFrame(lead, frame.index), own], axis=1))
         return pd.concat(parts, ignore_index=True)

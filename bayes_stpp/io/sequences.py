@@ -25,7 +25,9 @@ def unpack_sequences(records: list[dict[str, Any]], name: str) -> Sheet | None:
     for number, record in enumerate(records, start=1):
         lengths = {f: len(record.get(f) or []) for f in fields.values() if f}
         if len(set(lengths.values())) > 1:
-            raise InputError(f"In sequence {number} of {name}, the lists differ in length: {lengths}.")
+            raise InputError(
+                f"In sequence {number} of {name}, the lists differ in length: {lengths}."
+            )
     columns = {c: [v for r in records for v in r.get(f) or []] for c, f in fields.items() if f}
     frame = pd.DataFrame({column: columns[column] for column in columns if column != "place"})
     frame["sequence"] = np.repeat(range(len(records)), [len(r.get(times) or []) for r in records])

@@ -56,9 +56,13 @@ def read_zones(source: Any, crs: str) -> Zones:
         try:
             document = json.loads(files.decode_text(files.read_bytes(source), name, None)[0])
         except (json.JSONDecodeError, RecursionError) as error:
-            raise InputError(f"{name} is not GeoJSON, a shapefile or a GeoPackage: {error}.") from None
+            raise InputError(
+                f"{name} is not GeoJSON, a shapefile or a GeoPackage: {error}."
+            ) from None
         shapes, properties, own = _from_geojson(document, name)
-    mended = tuple(shapely.MultiPolygon() if s is None else polygons(shapely.force_2d(s)) for s in shapes)
+    mended = tuple(
+        shapely.MultiPolygon() if s is None else polygons(shapely.force_2d(s)) for s in shapes
+    )
     if all(shape.is_empty for shape in mended):
         raise InputError(f"{name} holds no polygons.")
     west, south, east, north = shapely.total_bounds(mended)
@@ -85,7 +89,11 @@ _Parsed = tuple[list[Any], dict[str, tuple[str, ...]], str | None]
 
 
 def _text(value: Any) -> str:
-    return "" if value is None or value != value else str(value).removesuffix(".0" * isinstance(value, float))
+    return (
+        ""
+        if value is None or value != value
+        else str(value).removesuffix(".0" * isinstance(value, float))
+    )
 
 
 def _from_geojson(document: Any, name: str) -> _Parsed:

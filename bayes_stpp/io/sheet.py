@@ -104,7 +104,9 @@ def find_header(rows: Sequence[Sequence[str]]) -> int | None:
     filled = [[cell.strip() for cell in row if cell.strip()] for row in rows]
     data = [[bool(_DATA_CELL.fullmatch(cell)) for cell in row] for row in filled]
     widths = Counter(len(row) for row, kinds in zip(filled, data, strict=True) if any(kinds))
-    usual = max(widths, key=lambda w: (widths[w], w)) if widths else max(map(len, filled), default=0)
+    usual = (
+        max(widths, key=lambda w: (widths[w], w)) if widths else max(map(len, filled), default=0)
+    )
     wide = [i for i, row in enumerate(filled) if row and len(row) >= 0.6 * usual]
     first_data = next((i for i in wide if any(data[i]) and len(filled[i]) >= usual), len(rows))
     texts = [i for i in wide if i < first_data and not any(data[i])]

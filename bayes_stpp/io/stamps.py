@@ -79,7 +79,9 @@ def parse_stamp(text: str) -> Stamp:
         return Stamp(UNREADABLE)
     offset = 60.0 * _ZONES[part["zone"]] if part["zone"] else float("nan")
     if part["sign"]:
-        offset = (60 * int(part["hours"]) + int(part["minutes"] or 0)) * (1 if part["sign"] == "+" else -1)
+        offset = (60 * int(part["hours"]) + int(part["minutes"] or 0)) * (
+            1 if part["sign"] == "+" else -1
+        )
     date = _date(f"{text[: found.start()]} {text[found.end() :]}")
     return Stamp(*date, round(seconds * 1e6), offset)
 
@@ -108,5 +110,7 @@ def _date(text: str) -> tuple[int, int, int, int]:
 
 
 def _month(word: str) -> int | None:
-    months = [n for n, names in enumerate(_MONTHS, 1) if len(word) > 2 and f" {word}" in f" {names}"]
+    months = [
+        n for n, names in enumerate(_MONTHS, 1) if len(word) > 2 and f" {word}" in f" {names}"
+    ]
     return months[0] if len(months) == 1 else None

@@ -9,11 +9,11 @@ import pandas as pd
 
 from bayes_stpp.data.clock import Clock
 from bayes_stpp.errors import InputError
-from bayes_stpp.io.timezones import place_on_clock
 from bayes_stpp.io.numbers import parse_numbers
 from bayes_stpp.io.options import ReadOptions
 from bayes_stpp.io.sheet import as_text, is_blank
 from bayes_stpp.io.stamps import NO_DATE, UNDECIDED, UNREADABLE, YEAR_FIRST, Stamp, parse_stamp
+from bayes_stpp.io.timezones import place_on_clock
 from bayes_stpp.ops.arrays import Floats
 
 _DAY = 86_400e6
@@ -69,10 +69,14 @@ class _Reader:
                     f"A time zone needs dates, but the column {first.name} holds plain numbers. "
                     "Say what they are with --time-format."
                 )
-            return Times(wall, Clock(dated=False), self.notes, {"time_format": "number"} | self.settled)
+            return Times(
+                wall, Clock(dated=False), self.notes, {"time_format": "number"} | self.settled
+            )
         if len(columns) == 2:
             wall, offset = self._with_time_of_day(wall, offset, columns[1])
-        if "timezone" in self.usual and not zone:  # The earlier file set the clock: wall time, with no zone.
+        if (
+            "timezone" in self.usual and not zone
+        ):  # The earlier file set the clock: wall time, with no zone.
             offset = np.full(len(wall), np.nan)
         days, clock, notes = place_on_clock(wall, offset, zone)
         return Times(days, clock, self.notes + notes, self.settled | {"timezone": clock.timezone})
@@ -96,12 +100,17 @@ class _Reader:
         wall, time, offset = self._stamps(as_text(column))
         untimed = np.isnan(time) & ~np.isnan(wall)
         if untimed.any() and not np.isnan(time).all() and not paired:
-            self.notes.append(f"{untimed.sum():,} time(s) have only a date, and were put at midnight.")
+            self.notes.append(
+                f"{untimed.sum():,} time(s) have only a date, and were put at midnight."
+            )
         return wall + np.nan_to_num(time), offset
 
     def _numbers(self, column: pd.Series, paired: bool) -> tuple[Floats, Floats | None]:
         values = parse_numbers(column, self.options.decimal, self.usual.get("decimal"))
-        known, form = values[~np.isnan(values)], self.options.time_format or self.usual.get("time_format")
+        known, form = (
+            values[~np.isnan(values)],
+            self.options.time_format or self.usual.get("time_format"),
+        )
         middle, unzoned = np.median(known) if len(known) else 0, np.full(len(values), np.nan)
         if form not in ("number", *_NUMERIC):
             for digits, pattern in ((8, "%Y%m%d"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S")):
@@ -135,8 +144,12 @@ class _Reader:
                 return wall - wall % _DAY, wall % _DAY, offset
         codes, distinct = pd.factorize(text)
         stamps = [parse_stamp(item) for item in distinct.tolist()]
-        order, a, b, c, time, offset = np.array(stamps, dtype=float).reshape(-1, len(Stamp._fields)).T
-        midnight = np.where(order == YEAR_FIRST, self._midnight(a, b, c, order == YEAR_FIRST), np.nan)
+        order, a, b, c, time, offset = (
+            np.array(stamps, dtype=float).reshape(-1, len(Stamp._fields)).T
+        )
+        midnight = np.where(
+            order == YEAR_FIRST, self._midnight(a, b, c, order == YEAR_FIRST), np.nan
+        )
         if (open_ := order == UNDECIDED).any():
             weights = np.bincount(codes)[open_]
             midnight[open_] = self._decide(a[open_], b[open_], c[open_], distinct[open_], weights)
@@ -185,7 +198,9 @@ class _Reader:
         self.notes.append(f"Dates were read {'day' if dayfirst else 'month'}-first.")
         return readings[dayfirst]
 
-    def _check_not_year_first(self, a: Floats, b: Floats, c: Floats, chosen: Floats, texts: Any) -> None:
+    def _check_not_year_first(
+        self, a: Floats, b: Floats, c: Floats, chosen: Floats, texts: Any
+    ) -> None:
         rival = self._midnight(a, b, c)
         if np.isfinite(rival).all() and not np.ptp(chosen) <= np.ptp(rival):
             raise InputError(
@@ -193,7 +208,9 @@ class _Reader:
                 "--time-format, as in '%y-%m-%d %H:%M', or use --dayfirst or --monthfirst."
             )
 
-    def _with_time_of_day(self, wall: Floats, offset: Floats, column: pd.Series) -> tuple[Floats, Floats]:
+    def _with_time_of_day(
+        self, wall: Floats, offset: Floats, column: pd.Series
+    ) -> tuple[Floats, Floats]:
         midnight = wall - wall % _DAY
         if column.dtype.kind == "m":
             return midnight + (column / pd.Timedelta(microseconds=1)).to_numpy(float), offset
@@ -207,7 +224,9 @@ class _Reader:
                 f"In {differ.sum():,} row(s) the column {column.name} holds a whole time stamp, "
                 "which was used in place of the date column."
             )
-        return np.where(whole, own, midnight) + time, np.where(np.isnan(own_offset), offset, own_offset)
+        return np.where(whole, own, midnight) + time, np.where(
+            np.isnan(own_offset), offset, own_offset
+        )
 
     def _clock_numbers(self, column: pd.Series) -> Floats:
         values = parse_numbers(column, self.options.decimal, ",")
@@ -221,7 +240,10 @@ class _Reader:
             form = "hhmm" if largest <= 2400 else "hhmmss"
             packed = values * 100 if form == "hhmm" else values
             minutes, rest = packed // 100 % 100, packed % 100
-            seconds, bad = packed // 10_000 * 3600 + minutes * 60 + rest, bad | (minutes > 59) | (rest >= 60)
+            seconds, bad = (
+                packed // 10_000 * 3600 + minutes * 60 + rest,
+                bad | (minutes > 59) | (rest >= 60),
+            )
         self.notes.append(f"The numbers in {column.name} were read as {form}.")
         return np.where(bad | (seconds > 86_400), np.nan, np.rint(seconds * 1e6))
 
@@ -241,7 +263,9 @@ def is_numeric(column: pd.Series) -> bool:
     pattern = r"[-+]?(\d+|\d{1,3}([., ]\d{3})+)?([.,]\d*)?([eE][-+]?\d+)?"
     cells = sample(column)
     # With dots, 1.10.2020 is a date, but neither pattern of digits above can match it.
-    return column.dtype.kind in "iuf" or (len(cells) > 0 and cells.str.fullmatch(pattern).mean() > 0.5)
+    return column.dtype.kind in "iuf" or (
+        len(cells) > 0 and cells.str.fullmatch(pattern).mean() > 0.5
+    )
 
 
 def time_kind(column: pd.Series) -> str:
@@ -284,5 +308,8 @@ def _from_parts(columns: list[pd.Series]) -> pd.Series:
     names = ("year", "month", "day", "hour", "minute", "second")
     if len(columns) > len(names):
         raise InputError(f"--time takes at most these columns, in order: {', '.join(names)}.")
-    parts = {name: parse_numbers(column, likely=",") for name, column in zip(names, columns, strict=False)}
+    parts = {
+        name: parse_numbers(column, likely=",")
+        for name, column in zip(names, columns, strict=False)
+    }
     return pd.to_datetime(pd.DataFrame(parts), errors="coerce").rename(columns[0].name)

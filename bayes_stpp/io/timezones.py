@@ -25,10 +25,14 @@ def check_zone(name: str) -> str:
     try:
         return zoneinfo.ZoneInfo("UTC" if name.lower() == "utc" else name).key
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(f"Unknown time zone {name!r}. Use a name such as America/Chicago.") from None
+        raise InputError(
+            f"Unknown time zone {name!r}. Use a name such as America/Chicago."
+        ) from None
 
 
-def place_on_clock(wall: Floats, offset: Floats, zone: str | None) -> tuple[Floats, Clock, list[str]]:
+def place_on_clock(
+    wall: Floats, offset: Floats, zone: str | None
+) -> tuple[Floats, Clock, list[str]]:
     """Turn wall times in microseconds, with offsets in minutes or NaN, into days on one clock."""
     known, notes = np.isfinite(wall), []
     stated, local = known & np.isfinite(offset), known & np.isnan(offset)
@@ -59,7 +63,10 @@ def _infer(instants: pd.DatetimeIndex, offset: Floats) -> str:
     if len(values) == 2:
         for name in (*_FAMILIAR, *sorted(zoneinfo.available_timezones())):
             # Two times rule out nearly every zone, before all of them are checked.
-            if all((_offsets(instants[rows], name) == offset[rows]).all() for rows in (first, slice(None))):
+            if all(
+                (_offsets(instants[rows], name) == offset[rows]).all()
+                for rows in (first, slice(None))
+            ):
                 return name
     minutes = int(values[counts.argmax()])
     fixed = datetime.timezone(datetime.timedelta(minutes=minutes))

@@ -113,6 +113,11 @@ class Model(pydantic.BaseModel):
         """Name any reason, peculiar to this model, not to trust fitted draws."""
         return []
 
+    @classmethod
+    def headline(cls) -> str:
+        """Return the first line of the model's description."""
+        return (cls.__doc__ or "").strip().split("\n")[0]
+
     def bind(self, events: Events) -> "Program":
         """Return the Pyro program of this model for training events."""
         from bayes_stpp.models.program import Program
@@ -167,7 +172,9 @@ def level_parameters(level: Level) -> dict[str, Parameter]:
     }
 
 
-def explain(error: pydantic.ValidationError, cls: type[pydantic.BaseModel], kind: str) -> InputError:
+def explain(
+    error: pydantic.ValidationError, cls: type[pydantic.BaseModel], kind: str
+) -> InputError:
     """Turn pydantic's first complaint into a message for a user."""
     problem = error.errors()[0]
     cause = problem.get("ctx", {}).get("error")

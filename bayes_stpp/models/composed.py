@@ -24,7 +24,11 @@ class OnBackground(Seasonal):
     @pydantic.field_validator("background", mode="before")
     @classmethod
     def _as_spec(cls, value: Any) -> Any:
-        return value.model_dump(exclude_defaults=True) | {"model": value.name} if isinstance(value, Model) else value
+        return (
+            value.model_dump(exclude_defaults=True) | {"model": value.name}
+            if isinstance(value, Model)
+            else value
+        )
 
     @pydantic.model_validator(mode="after")
     def _check_background(self) -> "OnBackground":

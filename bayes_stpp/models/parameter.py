@@ -147,7 +147,9 @@ class Parameter:
                     f"{self.prior.family} does not allow. Try LogNormal, Gamma or Uniform."
                 ) from None
             if not enough:
-                raise InputError(f"The prior {self.prior} is too low for {name}: {self._resolution()}")
+                raise InputError(
+                    f"The prior {self.prior} is too low for {name}: {self._resolution()}"
+                )
 
     def _check_shape(self, name: str, shape: tuple[int, ...]) -> None:
         pairs = zip(reversed(shape), reversed(self.shape), strict=False)

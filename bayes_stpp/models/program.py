@@ -17,6 +17,7 @@ from bayes_stpp.distributions.process import Process
 from bayes_stpp.errors import unknown
 from bayes_stpp.intensities.base import Intensity
 from bayes_stpp.intensities.level import Level
+from bayes_stpp.io.output import aligned
 from bayes_stpp.models.base import Design, Model, level_parameters
 from bayes_stpp.models.parameter import Parameter
 from bayes_stpp.ops.arrays import Floats
@@ -139,5 +140,9 @@ class Program:
         rows = {name: [p.describe(), p.unit, p.meaning] for name, p in self.parameters.items()}
         return pd.DataFrame.from_dict(rows, orient="index", columns=["prior", "unit", "meaning"])
 
+    def describe_priors(self) -> str:
+        """Write the priors in force."""
+        return aligned(self.priors())
+
     def __repr__(self) -> str:
-        return f"{self.model!r} on {self.events!r}\n{self.priors().to_string()}"
+        return f"{self.model!r} on {self.events!r}\n{self.describe_priors()}"

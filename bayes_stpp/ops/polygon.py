@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numba
 import numpy as np
@@ -17,6 +18,9 @@ _NODES = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15))
 _WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
 #: Spacing in log scale of the tabulated masses; cubic interpolation then errs by under 1e-4.
 _SPACING = 0.2
+#: Scales from this share of the polygon's extent up are tabulated, on so many rungs, at places
+#: this many of the least such scale apart.
+_WIDE, _RUNGS, _TABLE_STEP = 0.01, 30, 0.3
 
 
 class Boundary:
@@ -45,15 +49,68 @@ class Boundary:
         for ring in rings:
             add(ring)
         self._chords, self._skips = np.array(chords), np.array(skips, dtype=np.int64)
+        vertices = np.concatenate(rings)
+        self._low, self._high = vertices.min(axis=0), vertices.max(axis=0)
+        self._wide = _WIDE * float((self._high - self._low).max())
 
     def gaussian_mass(self, centres: Floats, scale: float | Floats) -> Floats:
-        """Integrate N(centre, scale² I) over the polygon, to about 1e-4 at worst.
+        """Integrate N(centre, scale² I) over the polygon, to within 3e-4.
 
         By Green's theorem the mass is ∮ (1 - exp(-r² / 2σ²)) dθ / 2π along the boundary, for a
-        centre inside, outside or on it. Cost per centre is logarithmic in the vertices.
+        centre inside, outside or on it. A narrow kernel meets little of the boundary. A wide one
+        meets all of it, but its mass varies slowly and is read from a table.
         """
         scales = np.array(np.broadcast_to(scale, len(centres)), dtype=np.float64)
-        return _mass(self._chords, self._skips, np.array(centres, order="C"), scales)
+        rung = np.log(scales / self._wide) / _SPACING + 1
+        tabled = (rung >= 1) & (rung < _RUNGS - 2)
+        tabled &= ((centres >= self._low) & (centres <= self._high)).all(axis=1)
+        mass = np.empty(len(centres))
+        mass[~tabled] = _mass(self._chords, self._skips, centres[~tabled], scales[~tabled])
+        if tabled.any():
+            cell = (centres[tabled] - self._low) / (_TABLE_STEP * self._wide) + 1
+            mass[tabled] = _interpolate(self._table, np.column_stack([rung[tabled], cell]))
+        return mass
+
+    @cached_property
+    def _table(self) -> Floats:
+        """Tabulate by scale, x and y. Blurring one narrow kernel's masses gives all wider ones'."""
+        narrow, step = self._wide / 1.8, _TABLE_STEP * self._wide
+        pad, spacing = _REACH * narrow, 0.85 * narrow
+        sides = list(zip(self._low, self._high, strict=True))
+        nodes = [np.arange(low - pad, high + pad, spacing) for low, high in sides]
+        targets = [np.arange(low - step, high + 3 * step, step) for low, high in sides]
+        places = np.stack(np.meshgrid(*nodes, indexing="ij"), axis=-1).reshape(-1, 2)
+        base = _mass(self._chords, self._skips, places, np.full(len(places), narrow))
+        base, table = base.reshape(len(nodes[0]), -1), []
+        for rung in range(_RUNGS):
+            variance = (self._wide * math.exp((rung - 1) * _SPACING)) ** 2 - narrow**2
+            across, up = (
+                np.exp(-np.minimum((target[:, None] - node) ** 2 / (2 * variance), 100))
+                for target, node in zip(targets, nodes, strict=True)
+            )
+            table.append(across @ base @ up.T * (spacing**2 / (2 * math.pi * variance)))
+        return np.array(table)
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _interpolate(table: Floats, positions: Floats) -> Floats:
+    values, weights = np.zeros(len(positions)), np.empty((3, 4))
+    for point in range(len(positions)):
+        for axis in range(3):
+            u = positions[point, axis] % 1
+            weights[axis, 0] = -u * (u - 1) * (u - 2) / 6
+            weights[axis, 1] = (u + 1) * (u - 1) * (u - 2) / 2
+            weights[axis, 2] = -(u + 1) * u * (u - 2) / 2
+            weights[axis, 3] = (u + 1) * u * (u - 1) / 6
+        rung, x, y = int(positions[point, 0]), int(positions[point, 1]), int(positions[point, 2])
+        total = 0.0
+        for i in range(4):
+            for j in range(4):
+                weight = weights[0, i] * weights[1, j]
+                for k in range(4):
+                    total += weight * weights[2, k] * table[rung + i - 1, x + j - 1, y + k - 1]
+        values[point] = min(max(total, 0.0), 1.0)
+    return values
 
 
 def _bulge(line: Floats) -> tuple[float, float]:

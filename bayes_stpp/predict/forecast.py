@@ -127,7 +127,7 @@ def forecast_bins(
     )
     # Neighbouring paths share parameters; shuffling makes any subset of draws a fair sample.
     order = np.random.default_rng(seed).permutation(draws)
-    return Forecast(counts[order], edges, cells, domain.clock, exhausted[order], domain.region)
+    return Forecast(counts[order], edges, cells, domain, exhausted[order])
 
 
 def warn_about(fit: Posterior, exhausted: Bools) -> None:

@@ -1,18 +1,24 @@
 """A count forecast, and its forms: a table, an array of draws, and files."""
 
+import itertools
+import json
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 import xarray as xr
 
 from bayes_stpp.data.cells import Cells
 from bayes_stpp.data.clock import Clock
-from bayes_stpp.data.region import Region
+from bayes_stpp.data.domain import Domain
+from bayes_stpp.data.projection import DEGREES, FLAT
+from bayes_stpp.data.region import Zones
 from bayes_stpp.errors import InputError
-from bayes_stpp.io.output import atomic, netcdf_times
+from bayes_stpp.io.output import atomic, json_text, netcdf_times, write_table
 from bayes_stpp.ops.arrays import Bools, Floats
 
 
@@ -20,7 +26,9 @@ def check_levels(levels: Sequence[float]) -> None:
     """Refuse interval levels that are not percentages."""
     for level in levels:
         if not 1 <= level < 100:
-            raise InputError(f"Levels are percentages from 1 to under 100, such as 90, not {level:g}.")
+            raise InputError(
+                f"Levels are percentages from 1 to under 100, such as 90, not {level:g}."
+            )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,10 +50,14 @@ class Forecast:
     counts: np.ndarray
     edges: Floats
     cells: Cells
-    clock: Clock
+    domain: Domain
     exhausted: Bools
-    region: Region | None = None
     observed: np.ndarray | None = None
+
+    @property
+    def clock(self) -> Clock:
+        """The clock that ``edges`` are on."""
+        return self.domain.clock
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the central interval that holds at least ``level`` percent of the draws."""
@@ -95,6 +107,35 @@ class Forecast:
         }
         zone = self.clock.timezone
         return xr.Dataset(data, coords, {"timezone": zone} if zone else {})
+
+    def to_geojson(
+        self, levels: Sequence[float] = (50, 90), exceed: Sequence[float] = ()
+    ) -> dict[str, Any]:
+        """Return the table's rows as features in longitude and latitude, for a GIS."""
+        if self.cells.shapes is None or self.domain.region is None:
+            raise InputError("GeoJSON needs a forecast by grid or by zones, such as grid:10x10.")
+        crs = self.domain.region.crs
+        zones = Zones(tuple(self.cells.shapes()), crs).to_crs(crs if crs in FLAT else DEGREES)
+        shapes = [shapely.geometry.mapping(shapely.orient_polygons(s)) for s in zones.shapes]
+        rows = json.loads(json_text(self.to_frame(levels, exceed)))
+        features = [
+            {"type": "Feature", "properties": row, "geometry": shape}
+            for row, shape in zip(rows, itertools.cycle(shapes))
+        ]
+        return {"type": "FeatureCollection", "features": features}
+
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        levels: Sequence[float] = (50, 90),
+        exceed: Sequence[float] = (),
+    ) -> None:
+        """Write the table as CSV, Parquet, xlsx, JSON or GeoJSON, by the file's ending."""
+        if not str(path).lower().endswith(".geojson"):
+            write_table(self.to_frame(levels, exceed), path)
+            return
+        with atomic(path) as file:
+            file.write(json.dumps(self.to_geojson(levels, exceed)).encode())
 
     def save_draws(self, path: str | os.PathLike[str]) -> None:
         """Write :meth:`to_xarray` as netCDF."""

@@ -86,7 +86,10 @@ def simulate(
     params = params_at(source.draws, int(rng.integers(count_draws(source.draws))))
     value = PointProcess(process, params, max_events).sample(seed=int(rng.integers(2**62)))
     starts = np.broadcast_to(first, len(process.data.window)).copy()
-    window, table = Window(starts, starts, process.data.window.end, process.data.window.gaps), Table(value.numpy())
+    window, table = (
+        Window(starts, starts, process.data.window.end, process.data.window.gaps),
+        Table(value.numpy()),
+    )
     table = table[window.holds(table.time, table.sequence)]
     return process.data.domain.decode(table, window, process.data.sequences)
 

@@ -1,0 +1,110 @@
+"""The arguments that several commands share."""
+
+import dataclasses
+import functools
+import inspect
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bayes_stpp.errors import InputError
+from bayes_stpp.io.options import ReadOptions
+
+
+def option(metavar: str, text: str, *names: str) -> Any:
+    """Declare an option."""
+    return typer.Option(*names, metavar=metavar, help=text)
+
+
+Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Tables of events.")]
+NewerFiles = Annotated[
+    list[Path] | None,
+    typer.Argument(metavar="[FILE...]", help="Newer events. By default, those that the fit holds."),
+]
+FitFile = Annotated[Path, typer.Argument(metavar="FIT.nc", help="A file from `bayes-stpp fit`.")]
+Start = Annotated[str | None, option("T", "The window's start. Earlier events are history.")]
+End = Annotated[str | None, option("T", "The window's end, which is not included.")]
+Seed = Annotated[int, option("N", "The same seed gives the same result.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Horizon = Annotated[str, option("7d", "How far ahead, in s, min, h, d or w.")]
+Every = Annotated[str | None, option("1d", "The length of a bin. By default, the horizon.")]
+By = Annotated[
+    str,
+    option(
+        "CELLS", "total, grid:10x10, grid:3km, FILE.geojson[:PROPERTY], mark, site or sequence."
+    ),
+]
+Levels = Annotated[str, option("50,90", "The intervals, in percent.")]
+Exceed = Annotated[str | None, option("N[,N]", "Add the probability of more than N events.")]
+Draws = Annotated[int, option("N", "The number of simulated paths.")]
+MaxEvents = Annotated[
+    int | None, typer.Option(metavar="N", min=1, help="The most events in one path.")
+]
+Table = Annotated[Path | None, option("TABLE", "Write the table: csv, parquet, xlsx or json.")]
+DrawsFile = Annotated[Path | None, option("DRAWS.nc", "Write count(draw, time, cell) as netCDF.")]
+Plot = Annotated[
+    Path | None, option("FIGURE.png", "Draw a map if the cells are places, else a fan chart.")
+]
+Settings = Annotated[
+    list[str] | None,
+    option(
+        "KEY=VALUE",
+        "A model option in TOML, such as level=false or 'priors.branching=Beta(2,5)'.",
+        "--set",
+    ),
+]
+
+
+def with_data_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command every field of ``ReadOptions``, gathered into its argument ``data``."""
+    fields, added = dataclasses.fields(ReadOptions), []
+    for field in fields:
+        flag, about = f"--{field.name.replace('_', '-')}", field.metadata
+        if about["kind"] == bool | None:
+            opposite = f"/--{about['metavar']}" if about["metavar"] else ""
+            declared = typer.Option(flag + opposite, help=about["help"], show_default=False)
+        else:
+            declared = option(about["metavar"], about["help"], flag)
+        kind = inspect.Parameter.KEYWORD_ONLY
+        added.append(
+            inspect.Parameter(
+                field.name, kind, default=None, annotation=Annotated[about["kind"], declared]
+            )
+        )
+
+    @functools.wraps(command)
+    def run(**given: Any) -> None:
+        data = {field.name: given.pop(field.name) for field in fields}
+        command(
+            data={name: value for name, value in data.items() if value not in (None, [])}, **given
+        )
+
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "data"]
+    run.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+    run.__annotations__ = {p.name: p.annotation for p in (*own, *added)}
+    return run
+
+
+def settings(items: list[str] | None) -> dict[str, Any]:
+    """Read ``KEY=VALUE`` pairs. A value that is not TOML is taken as text."""
+    found = {}
+    for item in items or []:
+        key, equals, value = item.partition("=")
+        if not equals:
+            raise InputError(f"--set takes KEY=VALUE, not {item!r}.")
+        try:
+            found[key.strip()] = tomllib.loads(f"value = {value}")["value"]
+        except tomllib.TOMLDecodeError:
+            found[key.strip()] = value.strip()
+    return found
+
+
+def numbers(text: str | None, flag: str) -> list[float]:
+    """Read numbers separated by commas."""
+    try:
+        return [float(part) for part in text.split(",")] if text else []
+    except ValueError:
+        raise InputError(f"{flag} takes numbers separated by commas, not {text!r}.") from None

@@ -1,0 +1,87 @@
+"""``score`` and ``backtest``."""
+
+from typing import Annotated, Any
+
+import bayes_stpp as stpp
+from bayes_stpp.cli import arguments as args
+from bayes_stpp.cli.arguments import option
+from bayes_stpp.cli.data import read
+from bayes_stpp.cli.predicting import Outputs
+from bayes_stpp.cli.printing import say, say_json
+
+AfterTraining = Annotated[str | None, option("T", "The start. By default, where training ended.")]
+
+
+@args.with_data_options
+def score(
+    fit_file: args.FitFile,
+    files: args.Files,
+    *,
+    start: AfterTraining = None,
+    end: args.End = None,
+    json: args.Json = False,
+    data: dict[str, Any],
+) -> None:
+    """Score held-out events: the log predictive density per event."""
+    from bayes_stpp.evaluate.score import after_training
+
+    fit = stpp.load(fit_file)
+    events = read(files, data, like=fit, start=start, end=end)
+    events = events if start else after_training(fit, events)
+    result = stpp.score(fit, events)
+    if json:
+        say_json(result.to_dict())
+        return
+    say(f"{result.events:,} events from {events.span}, in nats per event (higher is better)")
+    for name, value in list(result.to_dict().items())[1:]:
+        say(f"{name.replace('_', '-'):<18}{value:8.4f}")
+
+
+@args.with_data_options
+def backtest(
+    fit_file: args.FitFile,
+    files: args.Files,
+    *,
+    horizon: args.Horizon,
+    start: AfterTraining = None,
+    end: args.End = None,
+    every: args.Every = None,
+    by: args.By = "total",
+    refit: Annotated[int | None, option("N", "Update the parameters at every Nth origin.")] = None,
+    levels: args.Levels = "50,90",
+    exceed: args.Exceed = None,
+    draws: args.Draws = 1000,
+    seed: args.Seed = 0,
+    max_events: args.MaxEvents = None,
+    out: args.Table = None,
+    save_draws: args.DrawsFile = None,
+    plot: args.Plot = None,
+    json: args.Json = False,
+    data: dict[str, Any],
+) -> None:
+    """Forecast from a moving origin and compare with what happened."""
+    outputs = Outputs(
+        out, save_draws, plot, args.numbers(levels, "--levels"), args.numbers(exceed, "--exceed")
+    )
+    outputs.check([fit_file, *files, by.split(":")[0]])
+    fit = stpp.load(fit_file)
+    result = stpp.backtest(
+        fit,
+        read(files, data, like=fit),
+        horizon=horizon,
+        start=start,
+        end=end,
+        every=every,
+        by=by,
+        draws=draws,
+        refit=refit,
+        seed=seed,
+        max_events=max_events,
+    )
+    outputs.write(result.forecast, None)
+    if json:
+        say_json(result.to_dict())
+        return
+    bins, cells = result.observed.shape
+    say(f"{result.origin[-1] + 1:,} origins, {bins:,} bins, {cells:,} cell(s)\n\n{result!r}\n")
+    say("Lower errors are better. Coverage is that of 90% intervals, and should be near 0.9.")

@@ -1,0 +1,112 @@
+"""``fit`` and ``models``."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import bayes_stpp as stpp
+from bayes_stpp.cli import arguments as args
+from bayes_stpp.cli.arguments import option
+from bayes_stpp.cli.data import read
+from bayes_stpp.cli.printing import say, tell
+
+
+@args.with_data_options
+def fit(
+    files: args.Files,
+    *,
+    out: Annotated[Path, option("FIT.nc", "Where to write the fit.")],
+    model: Annotated[str, option("NAME|SPEC.toml", "See `bayes-stpp models`.")] = "hawkes",
+    settings: args.Settings = None,
+    method: Annotated[str | None, option("map|svi|nuts", "By default, the model's own.")] = None,
+    start: args.Start = None,
+    end: args.End = None,
+    seed: args.Seed = 0,
+    init: Annotated[Path | None, option("FIT.nc", "Start from an earlier fit.")] = None,
+    draws: Annotated[
+        int | None, option("N", "Draws in all (svi, 1000) or per chain (nuts, 400).")
+    ] = None,
+    chains: Annotated[int | None, option("N", "Chains of nuts (4).")] = None,
+    warmup: Annotated[int | None, option("N", "Adaptation steps of each chain (200).")] = None,
+    target_accept: Annotated[
+        float | None, option("P", "Higher makes nuts more careful (0.85).")
+    ] = None,
+    steps: Annotated[int | None, option("N", "The most steps of svi or map.")] = None,
+    batch_size: Annotated[int | None, option("N", "Events in one minibatch.")] = None,
+    checkpoint: Annotated[
+        bool, typer.Option(help="Log the work beside --out, so that a stopped fit resumes.")
+    ] = True,
+    data: dict[str, Any],
+) -> None:
+    """Fit a model to events and write a fit file that ArviZ opens."""
+    from bayes_stpp.io.output import check_writable
+
+    check_writable(out, inputs=[*files, model, data.get("region")])
+    chosen = stpp.load_model(model, **args.settings(settings))
+    events = read(files, data, start=start, end=end)
+    log = (
+        out.with_name(f"{out.name}.checkpoint") if checkpoint and not out.is_char_device() else None
+    )
+    if log and log.exists():
+        tell(f"Found {log}; the fit resumes from it if nothing has changed.")
+    tuning = {"draws": draws, "chains": chains, "warmup": warmup, "target_accept": target_accept}
+    tuning |= {"steps": steps, "batch_size": batch_size}
+    given: dict[str, Any] = {name: value for name, value in tuning.items() if value is not None}
+    try:
+        earlier = stpp.load(init) if init else None
+        result = stpp.fit(chosen, events, method, seed=seed, init=earlier, checkpoint=log, **given)
+        result.save(out)
+    except KeyboardInterrupt:
+        tell("Stopped. Run the same command again to resume." if log else "Stopped.")
+        raise typer.Exit(130) from None
+    except stpp.FitError:
+        _remove(log)
+        raise
+    _remove(log)
+    say(result.describe(warnings=False))
+    tell(f"Wrote {out}.")
+
+
+def _remove(log: Path | None) -> None:
+    if log:
+        log.unlink(missing_ok=True)
+
+
+@args.with_data_options
+def models(
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME|SPEC.toml]", help="A model to describe.")
+    ] = None,
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(metavar="[FILE...]", help="Events to show its priors for."),
+    ] = None,
+    *,
+    settings: args.Settings = None,
+    start: args.Start = None,
+    end: args.End = None,
+    data: dict[str, Any],
+) -> None:
+    """List the models, or show one model's options and priors."""
+    import json
+
+    from bayes_stpp.models.registry import model_class
+
+    if name is None:
+        for known in stpp.model_names():
+            say(f"{known:<20}{model_class(known).headline()}")
+        say(
+            "\n`bayes-stpp models NAME` shows options, and `bayes-stpp models NAME FILE` priors too."
+        )
+        return
+    model = stpp.load_model(name, **args.settings(settings))
+    others = ", ".join(method for method in model.methods if method != model.default_method)
+    say(f"{model.name}: {model.headline()}\nFitted by {model.default_method}, or by {others}.\n")
+    say("Options, for --set KEY=VALUE or a spec:")
+    values = model.spec()
+    for key, field in reversed(type(model).model_fields.items()):
+        value = "" if values[key] in (None, {}) else f" = {json.dumps(values[key])}"
+        say(f"  {key}{value}\n      {field.description}")
+    if files:
+        say(f"\nPriors:\n{model.bind(read(files, data, start=start, end=end)).describe_priors()}")

@@ -1,0 +1,95 @@
+"""A forecast in time, as a fan chart, and in space, as a map."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PatchCollection
+from matplotlib.colors import PowerNorm
+
+from bayes_stpp.data.events import Events
+from bayes_stpp.errors import InputError, unknown
+from bayes_stpp.io.output import netcdf_times
+from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.plots import style
+from bayes_stpp.predict.result import Forecast, check_levels, quantiles
+
+
+def fan_chart(
+    forecast: Forecast,
+    events: Events | None = None,
+    *,
+    cell: str | int | None = None,
+    levels: Sequence[float] = (50, 90),
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the median and intervals by bin, for one ``cell`` or summed over all.
+
+    ``events`` adds the counts observed before the forecast, and during it if they reach so far.
+    """
+    check_levels(levels)
+    ax, clock, labels = style.axes_or_new(ax), forecast.clock, list(forecast.cells.labels)
+    if cell is not None and cell not in labels:
+        raise unknown("cell", cell, labels)
+    chosen = slice(None) if cell is None else [labels.index(cell)]
+    counts, edges = forecast.counts[:, :, chosen].sum(axis=2), netcdf_times(clock, forecast.edges)
+    for rank, level in enumerate(sorted(levels, reverse=True)):
+        low, high = quantiles(counts, [0.5 - level / 200, 0.5 + level / 200])
+        low, high = np.append(low, low[-1]), np.append(high, high[-1])
+        shade = {"color": style.BLUE, "alpha": 0.18 + 0.12 * rank, "linewidth": 0}
+        ax.fill_between(edges, low, high, step="post", label=f"{level:g}% interval", **shade)
+    median = quantiles(counts, [0.5])[0]
+    ax.step(edges, np.append(median, median[-1]), where="post", color=style.BLUE, label="median")
+    seen_edges, seen = forecast.edges, forecast.observed
+    if events is not None:
+        seen_edges, seen = _observed(forecast, events)
+    if seen is not None and len(seen):
+        middles = netcdf_times(clock, (seen_edges[1:] + seen_edges[:-1]) / 2)
+        dots = {"color": style.INK, "markersize": 4 if len(seen) < 120 else 2, "label": "observed"}
+        ax.plot(middles, seen[:, chosen].sum(axis=1), "o", **dots)
+    style.time_axis(ax, clock)
+    place = "" if cell is None else f" in {style.literal(cell)}"
+    ax.set_ylabel(f"events per {clock.length(float(np.diff(forecast.edges)[0]))}{place}")
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    return ax
+
+
+def _observed(forecast: Forecast, events: Events) -> tuple[Floats, np.ndarray]:
+    """Count events in the forecast's bins and in twice as many before them, where recorded."""
+    edges, clock = forecast.edges, forecast.clock
+    step, before = round(float(edges[1] - edges[0]), 9), max(2 * (len(edges) - 1), 20)
+    edges = np.append([clock.shift(edges[0], -k * step) for k in range(before, 0, -1)], edges)
+    edges = edges[(edges >= events.window.since.min()) & (edges <= events.end)]
+    if len(edges) < 2:
+        return edges, np.empty((0, len(forecast.cells)))
+    return edges, forecast.cells.count(forecast.domain.encode(events).table, edges)
+
+
+def forecast_map(
+    forecast: Forecast, *, exceed: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """Map each cell's expected count over the horizon, or its chance of more than ``exceed``."""
+    region = forecast.domain.region
+    if forecast.cells.shapes is None or region is None:
+        raise InputError("A map needs a forecast by grid or by zones, such as by='grid:10x10'.")
+    ax, totals = style.axes_or_new(ax, 6.5, 6), forecast.counts.sum(axis=1)
+    values, label, norm = totals.mean(axis=0), "expected events", PowerNorm(0.5, vmin=0)
+    if exceed is not None:
+        values, norm = (totals > exceed).mean(axis=0), PowerNorm(1, 0, 1)
+        label = f"chance of more than {exceed:g} events"
+    shapes = forecast.cells.shapes()
+    drawn = [index for index, shape in enumerate(shapes) if not shape.is_empty]
+    cells = PatchCollection(
+        [style.patch(shapes[index]) for index in drawn],
+        cmap=style.SEQUENTIAL,
+        norm=norm,
+        edgecolor="white",
+        linewidth=0.3 if len(drawn) < 2000 else 0,
+    )
+    cells.set_array(values[drawn])
+    ax.add_collection(cells)
+    cells.set_clip_path(style.map_axes(ax, region))
+    ax.figure.colorbar(cells, ax=ax, label=label, shrink=0.8)
+    ax.set_title(" to ".join(forecast.clock.label(time) for time in forecast.edges[[0, -1]]))
+    return ax

@@ -1,0 +1,81 @@
+"""What all figures share: colours, axes and saving."""
+
+from pathlib import Path
+
+import numpy as np
+import shapely
+from matplotlib import dates, patches, path
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayes_stpp.data.clock import Clock
+from bayes_stpp.data.projection import is_angular
+from bayes_stpp.data.region import Region
+from bayes_stpp.io.output import PathLike, atomic
+
+#: From Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, INK, GREY = "#0072B2", "#D55E00", "#009E73", "#222222", "#888888"
+#: A scale that is ordered by lightness, and one that diverges from zero.
+SEQUENTIAL, DIVERGING = "YlGnBu", "PuOr_r"
+
+
+def new_axes(width: float = 8, height: float = 4) -> Axes:
+    """Make axes on a figure that pyplot does not know, for saving without a display."""
+    return Figure(figsize=(width, height), layout="constrained").add_subplot()
+
+
+def axes_or_new(ax: Axes | None, width: float = 8, height: float = 4) -> Axes:
+    """Return the user's axes, or new ones that a notebook or ``pyplot.show`` will display."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(text: object) -> str:
+    """Keep a user's text from being typeset as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def time_axis(ax: Axes, clock: Clock) -> None:
+    """Label the horizontal axis with dates, or as plain time."""
+    if clock.dated:
+        locator = dates.AutoDateLocator()
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    else:
+        ax.set_xlabel("time")
+
+
+def patch(shape: shapely.Geometry, **style: object) -> patches.PathPatch:
+    """Turn polygons, holes and all, into one patch."""
+    rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(shape)))
+    paths = [path.Path(shapely.get_coordinates(ring), closed=True) for ring in rings]
+    return patches.PathPatch(path.Path.make_compound_path(*paths), **style)
+
+
+def map_axes(ax: Axes, region: Region) -> patches.PathPatch:
+    """Draw the region's outline in the file's coordinates, true to shape; return it for clipping."""
+    outline = patch(region.outline, fill=False, edgecolor=INK, linewidth=0.8, zorder=3)
+    ax.add_patch(outline)
+    west, south, east, north = region.outline.bounds
+    margin = 0.02 * max(east - west, north - south)
+    ax.set(xlim=(west - margin, east + margin), ylim=(south - margin, north + margin))
+    ax.ticklabel_format(useOffset=False, style="plain")
+    ax.locator_params(nbins=5)
+    if is_angular(region.crs):
+        ax.set(xlabel="longitude", ylabel="latitude")
+        ax.set_aspect(1 / np.cos(np.radians((south + north) / 2)))
+    else:
+        ax.set(xlabel=f"x ({region.crs})", ylabel=f"y ({region.crs})", aspect=1)
+    return outline
+
+
+def save(ax: Axes, target: PathLike) -> None:
+    """Write the axes' figure atomically, in the format that the file's ending names."""
+    figure = ax.get_figure(root=True)
+    assert figure is not None
+    with atomic(target) as file:
+        figure.savefig(file, format=Path(target).suffix[1:] or "png", dpi=130)
