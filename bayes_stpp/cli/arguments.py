@@ -37,6 +37,7 @@ By = Annotated[
         "CELLS", "total, grid:10x10, grid:3km, FILE.geojson[:PROPERTY], mark, site or sequence."
     ),
 ]
+MinMagnitude = Annotated[float | None, option("M", "Count only events at least this large.")]
 Levels = Annotated[str, option("50,90", "The intervals, in percent.")]
 Exceed = Annotated[str | None, option("N[,N]", "Add the probability of more than N events.")]
 Draws = Annotated[int, option("N", "The number of simulated paths.")]

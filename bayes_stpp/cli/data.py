@@ -15,7 +15,7 @@ def read(files: list[Path], data: dict[str, Any], **options: Any) -> "Events":
     """Read events, and say how."""
     events = stpp.read_events(files, **data, **options)
     used = "; ".join(f"{role}: {names}" for role, names in events.reading.columns.items())
-    tell(f"Read {len(events.time):,} events ({used}).")
+    tell(f"Read {events.total:,} events ({used}).")
     for note in events.reading.notes:
         tell(f"Note: {note}")
     return events

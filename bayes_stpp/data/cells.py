@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import shapely
@@ -37,9 +37,16 @@ class Cells:
 
     def count(self, events: Table, edges: Floats) -> Ints:
         """Count events by bin and cell, ``[bins, cells]``."""
-        slot, _ = self.slots(events, edges)
+        slot, rows = self.slots(events, edges)
         bins = len(edges) - 1
-        return np.bincount(slot, minlength=bins * len(self)).reshape(bins, len(self))
+        return events[rows].tally(slot, bins * len(self)).reshape(bins, len(self))
+
+    def at_least(self, magnitude: float) -> "Cells":
+        """Count only events of this magnitude or more."""
+        return replace(
+            self,
+            assign=lambda events: np.where(events.magnitude >= magnitude, self.assign(events), -1),
+        )
 
     def slots(self, events: Table, edges: Floats) -> tuple[Ints, Ints]:
         """Return ``bin · cells + cell`` for the events that are in one, and those events' rows."""

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -146,6 +147,7 @@ class Domain:
                 )
         magnitude = events.magnitude if self.magnitudes else 0.0
         table = Table.of(events.time, xy, mark, magnitude, events.sequence_codes)
+        table = Table(table.values, events.count)
         names = () if events.sequence is None else events.sequence.names
         return Observation(table.sorted(), events.window, self, names)
 
@@ -180,6 +182,7 @@ class Domain:
             mark=Labels(self.marks, table.mark) if self.marks else None,
             magnitude=table.magnitude if self.magnitudes else None,
             sequence=Labels(sequences, table.sequence) if sequences else None,
+            count=table.counts,
             context=self.context,
         )
         if self.region is None:
@@ -233,8 +236,8 @@ class Observation:
         marks = np.arange(1, count) * len(self.scored) // count
         if len(self.window) >= count:
             cuts = np.unique([0, *self.scored.sequence[marks], len(self.window)])
-            return [self.select(*pair) for pair in zip(cuts[:-1], cuts[1:], strict=True)]
+            return [self.select(*pair) for pair in pairwise(cuts)]
         start, end = self.window.start, self.window.end
         cuts = np.unique([start.min(), *np.sort(self.scored.time)[marks], end.max()])
         edges = [np.clip(cut, start, end) for cut in cuts]
-        return [self.between(*pair) for pair in zip(edges[:-1], edges[1:], strict=True)]
+        return [self.between(*pair) for pair in pairwise(edges)]

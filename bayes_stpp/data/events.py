@@ -73,6 +73,8 @@ class Events:
         ``[events, 2]`` in the file's coordinates, which ``crs`` names.
     region
         Where events are observed. If ``None``, a fit infers it from its training events.
+    count
+        In binned data, the number of events that each row stands for.
     open_ended
         Whether the window's end is a guess from the last event, and not the user's word.
     own_windows
@@ -90,6 +92,7 @@ class Events:
     mark: Labels | None = None
     magnitude: Floats | None = None
     sequence: Labels | None = None
+    count: Ints | None = None
     open_ended: bool = False
     own_windows: bool = False
     context: Mapping[str, Any] = field(default_factory=dict)
@@ -127,12 +130,17 @@ class Events:
             return None
         return bounds_of(self.place[self.scored], self.crs)
 
+    @property
+    def total(self) -> int:
+        """The number of events, history included."""
+        return len(self.time) if self.count is None else int(self.count.sum())
+
     def __len__(self) -> int:
-        return int(self.scored.sum())
+        return int(self.scored.sum() if self.count is None else self.count @ self.scored)
 
     def __repr__(self) -> str:
         parts = [f"{len(self):,} events from {self.span}"]
-        if history := len(self.time) - len(self):
+        if history := self.total - len(self):
             parts.append(f"{history:,} earlier as history")
         if self.region is not None:
             parts.append(f"in {self.region.area:,.4g} km²")
@@ -228,13 +236,13 @@ class Events:
         frame = pd.DataFrame({"time": self.clock.stamps(events.time)})
         if events.place is not None:
             frame[["longitude", "latitude"] if is_angular(self.crs) else ["x", "y"]] = events.place
-        for name in ("mark", "magnitude", "sequence"):
+        for name in ("mark", "magnitude", "sequence", "count"):
             if (column := getattr(events, name)) is not None:
                 frame[name] = column.texts if isinstance(column, Labels) else column
         return frame
 
 
-_COLUMNS = ("time", "place", "mark", "magnitude", "sequence")
+_COLUMNS = ("time", "place", "mark", "magnitude", "sequence", "count")
 
 
 def _join(first: Any, second: Any) -> Any:

@@ -17,9 +17,11 @@ class Table:
     """An ``[events, 6]`` array with the columns in ``COLUMNS``. Unused columns hold zero.
 
     Time is in days, x and y in kilometres, and marks and sequences are numbered from 0.
+    In binned data a row stands for ``counts`` events, at the start of their bin.
     """
 
     values: Floats
+    counts: Ints | None = None
 
     @classmethod
     def of(
@@ -34,15 +36,29 @@ class Table:
     @classmethod
     def join(cls, tables: Sequence["Table"]) -> "Table":
         """Stack tables in the order given."""
-        return cls(np.concatenate([np.empty((0, len(COLUMNS))), *(t.values for t in tables)]))
+        values = np.concatenate([np.empty((0, len(COLUMNS))), *(t.values for t in tables)])
+        if all(table.counts is None for table in tables):
+            return cls(values)
+        return cls(values, np.concatenate([table.weights for table in tables]))
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, rows: Any) -> "Table":
+        counts = None if self.counts is None else self.counts[rows]
         if isinstance(rows, np.ndarray):  # Several times faster than NumPy's general indexing.
-            return Table(self.values.take(np.flatnonzero(rows) if rows.dtype == bool else rows, 0))
-        return Table(self.values[rows])
+            rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+            return Table(self.values.take(rows, 0), counts)
+        return Table(self.values[rows], counts)
+
+    @property
+    def weights(self) -> Ints:
+        """The number of events that each row stands for."""
+        return np.ones(len(self), dtype=np.int64) if self.counts is None else self.counts
+
+    def tally(self, groups: Ints, size: int) -> Ints:
+        """Count the events in each of ``size`` groups. Rows of group -1 are left out."""
+        return np.bincount(groups + 1, self.counts, size + 1)[1:].astype(np.int64)
 
     def sorted(self) -> "Table":
         """Order by sequence and time, breaking ties by the other columns and never by position."""
@@ -55,7 +71,7 @@ class Table:
         """Return the same events under other sequence numbers."""
         values = self.values.copy()
         values[:, 5] = sequence
-        return Table(values)
+        return Table(values, self.counts)
 
     @cached_property
     def time(self) -> Floats:

@@ -101,8 +101,7 @@ class Segments:
 
     def counts(self, events: Table) -> Ints:
         """Count the events in each segment."""
-        found = self.locate(events)
-        return np.bincount(found[found >= 0], minlength=len(self))
+        return events.tally(self.locate(events), len(self))
 
     def split(self, events: Table) -> tuple["Segments", Ints]:
         """Divide the segments further at the events; also return each piece's segment."""

@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import shapely
 import torch
+from pyro.distributions import TorchDistribution
 from torch import Tensor
 
 from bayes_stpp.data.domain import Observation
@@ -48,7 +50,7 @@ class Process:
             return self.likelihood
         if value.dim() != 2 or value.shape[1] != self.observed.shape[1]:
             raise InputError(f"Events must be a tensor of shape [events, 6], not {value.shape}.")
-        events, domain = Table(tensor(value).detach().numpy()), self.data.domain
+        events, domain = self.table_of(value), self.data.domain
         valid = np.isin(events.values[:, 5], np.arange(len(self.data.window)))
         valid &= np.isin(events.values[:, 3], np.arange(domain.kinds))
         valid[valid] = self.data.window.holds(events.time[valid], events[valid].sequence)
@@ -61,6 +63,19 @@ class Process:
                 f"{(~valid).sum()} of the events lie outside the process's window, region or marks."
             )
         return Likelihood(self, events.sorted())
+
+    def distribution(self, params: Params, max_events: int | None = None) -> TorchDistribution:
+        """Return the Pyro distribution of the events in the window."""
+        from bayes_stpp.distributions.point_process import PointProcess
+
+        return PointProcess(self, params, max_events)
+
+    def table_of(self, value: Tensor) -> Table:
+        """Return the events that a value of the distribution holds."""
+        return Table(tensor(value).detach().numpy())
+
+    def check_bins(self, edges: Floats) -> None:
+        """Refuse bins that the process cannot be counted in. In continuous time any will do."""
 
     def segments(self, cuts: Floats) -> Segments:
         """Divide the window at ``cuts``, with the level's blocks and history if there is one."""
@@ -97,7 +112,7 @@ class Process:
         tracked = levels is not None and edges[1] < end
         launch = Launch(draws, draw, data.history, start, end, highest, tracked, budget, rng)
         paths, level = self.intensity.paths(launch), np.ones(len(draw))
-        for low, high in zip(edges[:-1], edges[1:], strict=True):
+        for low, high in pairwise(edges):
             if low >= end or budget.exhausted.all():
                 break
             if levels is not None:
@@ -151,6 +166,7 @@ class Likelihood:
         self.blocks, self._segments = window.segments(cuts), process.segments(cuts)
         self._events = Table.join([data.history, scored]).sorted()
         self._terms = process.intensity.terms(self._events, scored, self._segments)
+        self._magnitudes = process.intensity.log_magnitude_density(scored)
         self._recorded, self._level = tensor(window.recorded(self._segments.start)), None
         if process.level is not None:
             counts = self._segments.counts(self._events)
@@ -172,7 +188,11 @@ class Likelihood:
     def __call__(self, params: Params) -> Tensor:
         """Return the log-likelihood."""
         log_rate, survival = self.parts(params)
-        return log_rate.sum() + survival.sum()
+        return log_rate.sum() + survival.sum() + self.magnitudes(params)
+
+    def magnitudes(self, params: Params) -> Tensor | float:
+        """Return the log density of the magnitudes, which ``by_block`` leaves out."""
+        return 0.0 if self._magnitudes is None else self._magnitudes(params).sum()
 
     def by_block(self, params: Params, temporal: bool = False) -> Tensor:
         """Return each block's log-likelihood given all earlier events, ``[blocks]``.

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,7 @@ def backtest(
     end: TimeLike | None = None,
     every: DurationLike | None = None,
     by: CellsLike = "total",
+    min_magnitude: float | None = None,
     draws: int = 1000,
     refit: int | None = None,
     seed: int = 0,
@@ -101,15 +103,17 @@ def backtest(
     arguments are those of :func:`bayes_stpp.forecast`.
     """
     program, data = observe(fit.program, events)
-    clock, cells, length = events.clock, read_cells(by, data), events.clock.duration(horizon)
+    clock, cells, length = (
+        events.clock,
+        read_cells(by, data, min_magnitude),
+        events.clock.duration(horizon),
+    )
     if refit is not None and refit < 1:
         raise InputError(f"refit counts origins, so it must be at least 1, not {refit}.")
     origins = _origins(fit, events, start, end, length)
     warn_if_seen(fit, events, origins[0])
     step = length if every is None else clock.duration(every)
-    bins = [
-        clock.bins(low, high, step) for low, high in zip(origins[:-1], origins[1:], strict=True)
-    ]
+    bins = [clock.bins(low, high, step) for low, high in pairwise(origins)]
     check_size(draws, sum(len(own) - 1 for own in bins), len(cells))
     rng, parts, current, shown = np.random.default_rng(check_seed(seed)), [], fit, data
     with bar("Backtesting", len(bins), progress) as advance:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 import torch
+from scipy import special
 
 from bayes_stpp.data.clock import TimeLike
 from bayes_stpp.data.events import Events
@@ -25,6 +26,8 @@ class Score:
     ----------
     temporal, spatial
         The part due to the times, and the rest: places and any marks. Only for events in space.
+    magnitude
+        The log density of the magnitudes, which is no part of ``log_likelihood``.
     blocks
         The events and total log density of each block, from which errors can be estimated.
     """
@@ -33,11 +36,12 @@ class Score:
     log_likelihood: float
     temporal: float | None
     spatial: float | None
+    magnitude: float | None
     blocks: pd.DataFrame = field(repr=False)
 
     def to_dict(self) -> dict[str, float]:
         """Return the figures that apply."""
-        names = ("events", "log_likelihood", "temporal", "spatial")
+        names = ("events", "log_likelihood", "temporal", "spatial", "magnitude")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def __float__(self) -> float:
@@ -55,7 +59,7 @@ def score(
     if start is not None or end is not None:
         events = events.between(start, end)
     program, data = observe(fit.program, events)
-    count, spatial = len(data.scored), data.domain.region is not None
+    count, spatial = int(data.scored.weights.sum()), data.domain.region is not None
     if not count:
         raise InputError(f"There are no events to score in the fit's region from {events.span}.")
     warn_if_seen(fit, events, events.start)
@@ -79,7 +83,11 @@ def score(
         }
     )
     parts = (float(totals[1]), float(totals[0] - totals[1])) if spatial else (None, None)
-    return Score(count, float(totals[0]), *parts, frame)
+    magnitude = None
+    if data.domain.magnitudes:
+        each = [float(likelihood.magnitudes(params_at(draws, i))) for i in range(len(rows))]
+        magnitude = (float(special.logsumexp(each)) - math.log(len(each))) / count
+    return Score(count, float(totals[0]), *parts, magnitude, frame)
 
 
 def _repeats(trained: Events, events: Events, start: float) -> bool:
@@ -100,8 +108,8 @@ def warn_if_seen(fit: Posterior, events: Events, start: float) -> None:
     trained = fit.program.events
     if _repeats(trained, events, start):
         warnings.warn(
-            f"The fit was trained on events up to {trained.clock.label(trained.end)}, some of which "
-            "are evaluated here, so the result flatters it.",
+            f"The fit was trained on events up to {trained.clock.label(trained.end)}, some of "
+            "which are evaluated here, so the result flatters it.",
             DataWarning,
             stacklevel=3,
         )

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.distributions import biject_to
 
-from bayes_stpp.distributions.point_process import PointProcess
 from bayes_stpp.distributions.process import Process
 from bayes_stpp.errors import FitError, listing
 from bayes_stpp.infer.journal import Journal
@@ -72,7 +71,7 @@ class Objective:
             if jacobian:
                 terms.append(self._transforms[name].log_abs_det_jacobian(part, value).sum())
         process = self.program.process if batch is None else self.batches[batch]
-        likelihood = PointProcess(process, params).log_prob(process.observed)
+        likelihood = process.distribution(params).log_prob(process.observed)
         return sum(terms, likelihood if batch is None else likelihood * len(self.batches))
 
     def __call__(

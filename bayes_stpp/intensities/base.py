@@ -50,6 +50,10 @@ class Intensity(ABC):
         log_rate, integral = self.log_rate(events, queries), self.integral(events, segments)
         return lambda params: (log_rate(params), integral(params))
 
+    def log_magnitude_density(self, queries: Table) -> Term | None:
+        """Return the log density of each query's magnitude, if the model has magnitudes."""
+        return None
+
     def growth(self, params: Params) -> Tensor | None:
         """Return the factor by which one generation of events multiplies into the next.
 

@@ -13,8 +13,16 @@ CellsLike = str | os.PathLike[str] | Cells
 _FORMS = "total, grid:10x10, grid:3km, FILE.geojson[:PROPERTY], mark, site or sequence"
 
 
-def read_cells(by: CellsLike, data: Observation) -> Cells:
-    """Build the cells that ``by`` describes."""
+def read_cells(by: CellsLike, data: Observation, min_magnitude: float | None = None) -> Cells:
+    """Build the cells that ``by`` describes, for events of at least ``min_magnitude``."""
+    if min_magnitude is not None:
+        if (least := data.domain.least_magnitude) is None:
+            raise InputError("A least magnitude needs a model with magnitudes, such as etas.")
+        if not min_magnitude >= least:
+            raise InputError(
+                f"The fit knows only of magnitudes from {least:g} up, not {min_magnitude:g}."
+            )
+        return read_cells(by, data).at_least(min_magnitude)
     if isinstance(by, Cells):
         return by
     text, region = str(by), data.domain.region
@@ -25,6 +33,10 @@ def read_cells(by: CellsLike, data: Observation) -> Cells:
         if not labels:
             raise InputError(f"Cannot count by {text}: the fit was made without --{text}.")
         return cells.numbered_cells("sequence" if text == "sequence" else "mark", labels)
+    if text in ("pair", "origin", "destination"):
+        if "pairs" not in data.domain.context:
+            raise InputError(f"Cannot count by {text}: the fit was made without --origin.")
+        return data.domain.context["pairs"].cells(text, data.domain)
     shape = re.fullmatch(r"grid:(\d+)[x×](\d+)", text.lower())
     side = re.fullmatch(r"grid:(\d*\.?\d+) ?(km|m)", text.lower())
     path, name = split_suffix(text)

@@ -10,6 +10,10 @@ from bayes_stpp.io.options import ReadOptions
 #: with their context so far, the options and a list for notes, and returns entries of context.
 _READERS = {
     "covariates": ("covariates", "read_covariates"),
+    "map": ("maps", "read_map"),
+    "notices": ("notices", "read_notices"),
+    "network": ("network", "read_network"),
+    "incidents": ("incidents", "read_incidents"),
 }
 CONTEXT_OPTIONS = tuple(_READERS)
 

@@ -45,12 +45,12 @@ def describe(events: Events) -> dict[str, Any]:
         else dict(zip(scored.mark.names, np.bincount(scored.mark.codes).tolist(), strict=False))
     )
     return {
-        "events": len(scored.time),
+        "events": len(events),
         "start": first,
         "end": last,
         "bounds": events.bounds,
         "dropped": reading.dropped,
-        "history": len(events.time) - len(scored.time),
+        "history": events.total - len(events),
         "window": written([events.start, events.end]),
         "timezone": clock.timezone,
         "crs": None if scored.place is None else events.crs,

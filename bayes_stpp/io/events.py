@@ -36,6 +36,8 @@ _USUAL = {
 }
 #: The options that hold for any later file of the same events.
 _LASTING = ("where", "own_windows", "drop_repeats", "exclude_gaps", "exclude", "space")
+#: Any of these options makes the rows trips, to be counted by pair of nodes and bin of time.
+_TRIPS = ("origin", "destination", "count", "bin", "busiest")
 
 
 def read_events(
@@ -71,8 +73,15 @@ def read_events(
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
         raise InputError("No file was given.")
-    events = EventReader([read_sheet(item, chosen) for item in sources], chosen, model).read()
-    events = with_context(events, chosen)
+    reader = EventReader([read_sheet(item, chosen) for item in sources], chosen, model)
+    if any(getattr(chosen, name) for name in _TRIPS) or (
+        model is not None and model.count is not None
+    ):
+        from bayes_stpp.io.counts import read_counts
+
+        events = with_context(read_counts(reader), chosen)
+    else:
+        events = with_context(reader.read(), chosen)
     return events if start is None and end is None else events.between(start, end)
 
 

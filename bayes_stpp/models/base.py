@@ -11,6 +11,7 @@ from pydantic import Field
 
 from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.data.events import Events
+from bayes_stpp.distributions.process import Process
 from bayes_stpp.errors import InputError, unknown
 from bayes_stpp.intensities.base import Intensity
 from bayes_stpp.intensities.level import LONGEST_MEMORY, Level
@@ -50,6 +51,8 @@ class Model(pydantic.BaseModel):
     default_method: ClassVar[str] = "svi"
     #: Whether the intensity ignores past events, so that other models can stand on it.
     is_background: ClassVar[bool] = False
+    #: Whether the data are counts in bins of time, and not single events.
+    binned: ClassVar[bool] = False
     #: Defaults for the options of :func:`bayes_stpp.fit`, such as ``{"batch_size": 2000}``.
     fit_defaults: ClassVar[Mapping[str, Any]] = {}
 
@@ -95,7 +98,13 @@ class Model(pydantic.BaseModel):
 
     def domain(self, events: Events) -> Domain:
         """Work out the domain. Override it if the marks or the region come from the context."""
+        if events.count is not None:
+            raise InputError(f"{self.name} models single events, but these are counts in bins.")
         return Domain.of(events)
+
+    def process(self, program: "Program", data: Observation) -> Process:
+        """Put the intensity on a window. Override it for a likelihood of another form."""
+        return Process(program.intensity, program.level, data)
 
     def starts(self, design: Design, domain: Domain) -> list[dict[str, Any]]:
         """Offer starting values to try besides the parameters' own, if there are local optima."""

@@ -12,7 +12,6 @@ from torch import Tensor
 
 from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.data.events import Events
-from bayes_stpp.distributions.point_process import PointProcess
 from bayes_stpp.distributions.process import Process
 from bayes_stpp.errors import unknown
 from bayes_stpp.intensities.base import Intensity
@@ -83,7 +82,7 @@ class Program:
 
     def on(self, data: Observation) -> Process:
         """Return the process on another window and history."""
-        return Process(self.intensity, self.level, data)
+        return self.model.process(self, data)
 
     def with_context(self, context: Mapping[str, Any]) -> "Program":
         """Return the program with newer context, such as covariates that reach further."""
@@ -102,7 +101,7 @@ class Program:
     def __call__(self, process: Process | None = None, scale: float = 1.0) -> Tensor:
         """Run the program. Given a ``process``, observe that minibatch, weighted by ``scale``."""
         process = self.process if process is None else process
-        distribution = PointProcess(process, self.sample_parameters())
+        distribution = process.distribution(self.sample_parameters())
         with pyro.poutine.scale(scale=scale):
             return pyro.sample("events", distribution, obs=process.observed)
 

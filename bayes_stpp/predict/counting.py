@@ -77,5 +77,6 @@ def count_paths(
     for sequence, events in simulate_paths(process, draws, exhausted, seed, max_events):
         own = edges if offsets is None else edges + offsets[sequence]
         slot, rows = cells.slots(events.in_sequence(sequence), own)
-        np.add.at(counts.reshape(-1), events.sequence[rows] * counts.shape[1] + slot, np.int32(1))
+        flat = events.sequence[rows] * counts.shape[1] + slot
+        np.add.at(counts.reshape(-1), flat, events.weights[rows].astype(np.int32))
     return Counted(counts.reshape(paths, bins, len(cells)), exhausted)

@@ -78,6 +78,7 @@ def forecast(
     start: TimeLike | None = None,
     every: DurationLike | None = None,
     by: CellsLike = "total",
+    min_magnitude: float | None = None,
     draws: int = 1000,
     seed: int = 0,
     max_events: int | None = None,
@@ -96,6 +97,8 @@ def forecast(
     by
         ``"total"``, ``"grid:10x10"``, ``"grid:3km"``, ``"zones.geojson:property"``, ``"mark"``
         or ``"sequence"``.
+    min_magnitude
+        Count only events at least this large, for a model with magnitudes.
     draws
         The number of paths.
     max_events
@@ -103,7 +106,7 @@ def forecast(
     """
     future = Future.of(fit, events, start, horizon)
     domain = future.process.data.domain
-    cells = read_cells(by, future.process.data)
+    cells = read_cells(by, future.process.data, min_magnitude)
     step = domain.clock.duration(horizon if every is None else every)
     edges = domain.clock.bins(future.start, future.end, step)
     result = forecast_bins(fit, future, edges, cells, draws, check_seed(seed), max_events)
@@ -122,6 +125,7 @@ def forecast_bins(
 ) -> Forecast:
     """Forecast given bins and cells."""
     params, domain = spread_out(fit.draws, PARAMETER_DRAWS), future.process.data.domain
+    future.process.check_bins(edges)
     counts, exhausted = count_paths(
         future.process, params, draws, edges, cells, seed, max_events, future.offsets
     )

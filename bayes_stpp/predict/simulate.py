@@ -10,7 +10,6 @@ from bayes_stpp.data.events import Events, Labels
 from bayes_stpp.data.projection import DEGREES, parse_crs
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Window
-from bayes_stpp.distributions.point_process import PointProcess
 from bayes_stpp.errors import InputError, check_seed
 from bayes_stpp.intensities.paths import Draws, count_draws, params_at
 from bayes_stpp.io.shapes import read_region
@@ -84,11 +83,11 @@ def simulate(
         program, data = observe(source.program, events)
         process, first = program.on(data), data.window.start
     params = params_at(source.draws, int(rng.integers(count_draws(source.draws))))
-    value = PointProcess(process, params, max_events).sample(seed=int(rng.integers(2**62)))
+    value = process.distribution(params, max_events).sample(seed=int(rng.integers(2**62)))
     starts = np.broadcast_to(first, len(process.data.window)).copy()
     window, table = (
         Window(starts, starts, process.data.window.end, process.data.window.gaps),
-        Table(value.numpy()),
+        process.table_of(value),
     )
     table = table[window.holds(table.time, table.sequence)]
     return process.data.domain.decode(table, window, process.data.sequences)

@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("Agg")
+torch.set_num_threads(1)  # Tests run in parallel processes.
+settings.register_profile(
+    "quick",
+    max_examples=30,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of real public data, which is not part of the repository."""
+    folder = os.environ.get("BAYES_STPP_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs real data: set BAYES_STPP_DATA to its folder (see docs/results.md)")
+    return Path(folder)
+
+
+@pytest.fixture
+def run(capsys):
+    """Run the command line in this process; return its status, output and error text."""
+    from bayes_stpp.cli.main import main
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stopped:
+            main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        return stopped.value.code, printed.out, printed.err
+
+    return run
