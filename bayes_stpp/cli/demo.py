@@ -31,9 +31,8 @@ def demo(
     train, test = events.split(city.LAST_FORTNIGHT)
     fit = stpp.fit(stpp.Hawkes(), train, seed=seed)
     fit.save(out / "fit.nc")
-    say(
-        f"{fit.describe(warnings=False)}\nThe truth: {listing(f'{k} {v:g}' for k, v in city.TRUTH.items())}.\n"
-    )
+    truth = listing(f"{name} {value:g}" for name, value in city.TRUTH.items())
+    say(f"{fit.describe(warnings=False)}\nThe truth: {truth}.\n")
 
     daily = stpp.forecast(fit, horizon="14d", every="1d", seed=seed)
     daily.save(out / "forecast.csv")
@@ -43,7 +42,8 @@ def demo(
     gridded = stpp.forecast(fit, horizon="14d", by="grid:500m", seed=seed)
     style.save(stpp.plots.forecast_map(gridded, ax=style.new_axes(7, 5.5)), out / "map.png")
     say(
-        f"\nWrote events.csv, region.geojson, fit.nc, forecast.csv, fan_chart.png and map.png in {out}."
+        "\nWrote events.csv, region.geojson, fit.nc, forecast.csv, fan_chart.png and map.png in "
+        f"{out}."
     )
 
 

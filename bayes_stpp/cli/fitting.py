@@ -97,7 +97,8 @@ def models(
         for known in stpp.model_names():
             say(f"{known:<20}{model_class(known).headline()}")
         say(
-            "\n`bayes-stpp models NAME` shows options, and `bayes-stpp models NAME FILE` priors too."
+            "\n`bayes-stpp models NAME` shows options, and `bayes-stpp models NAME FILE` priors "
+            "too."
         )
         return
     model = stpp.load_model(name, **args.settings(settings))

@@ -152,7 +152,8 @@ class Events:
     def take(self, rows: Any) -> "Events":
         """Keep some rows, in the same window."""
         columns = {name: getattr(self, name) for name in _COLUMNS}
-        return replace(self, **{k: None if v is None else v[rows] for k, v in columns.items()})
+        kept: dict[str, Any] = {k: None if v is None else v[rows] for k, v in columns.items()}
+        return replace(self, **kept)
 
     def inside(self, region: Region) -> "Events":
         """Keep the events in a region, and count the others as dropped."""

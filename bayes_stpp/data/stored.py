@@ -51,7 +51,7 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, Mapping):
         return {"mapping": {key: encode(item, arrays) for key, item in value.items()}}
     for name, cls in _CLASSES.items():
-        if type(value) is cls:
+        if type(value) is cls and dataclasses.is_dataclass(value):
             kept = [item for item in dataclasses.fields(value) if item.metadata.get("stored", True)]
             fields = {item.name: encode(getattr(value, item.name), arrays) for item in kept}
             return {"class": name, "fields": fields}

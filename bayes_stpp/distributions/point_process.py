@@ -33,7 +33,7 @@ class PointProcess(TorchDistribution):
         The most events that :meth:`sample` may draw for one sequence.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.independent(constraints.real, 2)
 
     def __init__(self, process: Process, params: Params, max_events: int | None = None) -> None:

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import shapely
 import torch
-from pyro.distributions import TorchDistribution
 from torch import Tensor
 
 from bayes_stpp.data.domain import Observation
@@ -64,8 +64,8 @@ class Process:
             )
         return Likelihood(self, events.sorted())
 
-    def distribution(self, params: Params, max_events: int | None = None) -> TorchDistribution:
-        """Return the Pyro distribution of the events in the window."""
+    def distribution(self, params: Params, max_events: int | None = None) -> Any:
+        """Return the Pyro distribution of the events in the window; its ``sample`` takes a seed."""
         from bayes_stpp.distributions.point_process import PointProcess
 
         return PointProcess(self, params, max_events)

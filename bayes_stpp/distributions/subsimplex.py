@@ -45,7 +45,7 @@ class SubSimplex(TorchDistribution):
     A row's sum is Beta(Σ concentration, rest), so a branching matrix with such rows is subcritical.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {
         "concentration": constraints.independent(constraints.positive, 1),
         "rest": constraints.positive,
     }

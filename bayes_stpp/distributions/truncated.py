@@ -14,7 +14,7 @@ from bayes_stpp.ops.arrays import tensor
 class Truncated(TorchDistribution):
     """``base`` given that it lies in ``(low, high)``. The base needs a ``cdf``."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, base: Distribution, low: float, high: float = math.inf) -> None:
         own_low, own_high = support_bounds(base)

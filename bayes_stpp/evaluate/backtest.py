@@ -142,7 +142,7 @@ def backtest(
     baseline = replace(result, counts=usual, exhausted=np.zeros(draws, dtype=bool))
     origin = np.repeat(np.arange(len(bins)), [len(own) - 1 for own in bins])
     gaps = data.window.gaps
-    recorded = ~((edges[:-1, None] < gaps[:, 1]) & (edges[1:, None] > gaps[:, 0])).any(axis=1)
+    recorded = ((edges[:-1, None] < gaps[:, 1]) & (edges[1:, None] > gaps[:, 0])).sum(axis=1) == 0
     if not recorded.any():
         raise InputError("Every bin of the backtest overlaps a stretch that is excluded.")
     return Backtest(result, baseline, observed, origin, recorded)

@@ -82,12 +82,12 @@ def score(
             "log_likelihood": by_block[0],
         }
     )
-    parts = (float(totals[1]), float(totals[0] - totals[1])) if spatial else (None, None)
+    temporal, rest = (float(totals[1]), float(totals[0] - totals[1])) if spatial else (None, None)
     magnitude = None
     if data.domain.magnitudes:
         each = [float(likelihood.magnitudes(params_at(draws, i))) for i in range(len(rows))]
         magnitude = (float(special.logsumexp(each)) - math.log(len(each))) / count
-    return Score(count, float(totals[0]), *parts, magnitude, frame)
+    return Score(count, float(totals[0]), temporal, rest, magnitude, frame)
 
 
 def _repeats(trained: Events, events: Events, start: float) -> bool:

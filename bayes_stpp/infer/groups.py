@@ -115,7 +115,7 @@ def container(groups: Mapping[str, xr.Dataset]) -> Any:
         warnings.simplefilter("ignore")  # ArviZ 0.23 announces its successor, and custom groups.
         import arviz as az
 
-        copies = {name: group.copy(deep=True) for name, group in groups.items()}
+        copies: dict[str, Any] = {name: group.copy(deep=True) for name, group in groups.items()}
         if az.__version__.startswith("0."):
             return az.InferenceData(**copies)
     return xr.DataTree.from_dict(copies)

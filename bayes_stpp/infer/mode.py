@@ -79,7 +79,8 @@ def _lbfgs(
     steps: int,
     advance: Callable[[], None],
 ) -> Mode:
-    (best, gradient), free, losses = loss(start), start, []
+    (best, gradient), free = loss(start), start
+    losses: list[float] = []
     if best == math.inf:
         return Mode(start, best, np.array([best]), False)
 

@@ -128,7 +128,9 @@ def _optimise(
     at_mode = [np.append(*objective(whitening.centre, batch)) for batch in range(count)]
     offsets = np.array(at_mode) - np.mean(at_mode, axis=0)
     batches, optimizer = shuffled(count, rng), Adam(torch.from_numpy(guide.values))
-    steps, losses, rounds = options.steps or _MOST_STEPS, [], []
+    steps = options.steps or _MOST_STEPS
+    losses: list[float] = []
+    rounds: list[Floats] = []
     length, converged = count * math.ceil(_ROUND / count), False
     with bar("Variational inference", None, progress) as advance:
         while len(losses) < steps and not converged:

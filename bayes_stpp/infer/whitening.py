@@ -19,7 +19,7 @@ _PROBES = 8
 
 @dataclass(frozen=True, eq=False)
 class Whitening:
-    """free = centre + W · white, with W dense on the ``dense`` coordinates and diagonal elsewhere."""
+    """free = centre + W · white; W is dense on the ``dense`` coordinates, diagonal elsewhere."""
 
     centre: Floats
     dense: Ints

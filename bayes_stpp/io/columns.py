@@ -11,16 +11,17 @@ from bayes_stpp.io.times import sample, time_kind
 _NAMES = {
     "time": (
         "time t timestamp datetime date dt when day hour datum zeit uhrzeit zeitpunkt zeitstempel "
-        "stunde heure horodatage dateheure jour fecha hora fechahora tiempo data ora dataora orario "
-        "datahora horario tijd tijdstip datumtijd czas godzina dato tid tidpunkt tidspunkt aika "
-        "дата время"
+        "stunde heure horodatage dateheure jour fecha hora fechahora tiempo data ora dataora "
+        "orario datahora horario tijd tijdstip datumtijd czas godzina dato tid tidpunkt tidspunkt "
+        "aika дата время"
     ),
     "longitude": (
         "longitude lon lng long lange laenge langengrad laengengrad longitud longitudine "
         "lengtegraad dlugosc lengdegrad долгота"
     ),
     "latitude": (
-        "latitude lat breite breitengrad latitud latitudine breedtegraad szerokosc breddegrad широта"
+        "latitude lat breite breitengrad latitud latitudine breedtegraad szerokosc breddegrad "
+        "широта"
     ),
     "x": "x easting xcoord xcoordinate coordx rechtswert ostwert",
     "y": "y northing ycoord ycoordinate coordy hochwert nordwert",
@@ -124,7 +125,7 @@ def _is_date_name(column: str) -> bool:
 
 def _calendar_columns(sheet: Sheet) -> list[str]:
     found = [next(filter(None, map(sheet.find, names)), None) for names in _CALENDAR]
-    parts = [column for column in found[: (found + [None]).index(None)] if column]
+    parts = [column for column in found[: [*found, None].index(None)] if column]
     return parts if len(parts) >= 3 else []
 
 
@@ -156,8 +157,8 @@ def place_columns(sheet: Sheet, projected: bool) -> list[str]:
             return [column]
     if lone := [column for column in lone if len(column) > 1]:
         raise InputError(
-            f"{sheet.name} has the column {lone[0]}, but not its partner. Name the coordinates with "
-            f"--x and --y, or use --no-space. The columns are: {listing(sheet.frame.columns)}."
+            f"{sheet.name} has the column {lone[0]}, but not its partner. Name the coordinates "
+            f"with --x and --y, or use --no-space. The columns are: {listing(sheet.frame.columns)}."
         )
     return []
 

@@ -85,7 +85,8 @@ class Companion:
         times = parse_times([self.sheet.frame[name] for name in names], self._options, self._usual)
         if times.clock.dated != self.events.clock.dated:
             raise InputError(
-                f"The times in {self.sheet.name} and the events' must both be dates, or both plain numbers."
+                f"The times in {self.sheet.name} and the events' must both be dates, or both plain "
+                "numbers."
             )
         self.refuse(np.isnan(times.days), names[0], "a time is needed")
         return times.days

@@ -122,8 +122,8 @@ def _by_time(table: Companion, times: Floats, names: list[str]) -> TimeCovariate
     repeated = frame.index.duplicated()
     if repeated.mean() > 0.01:
         raise InputError(
-            f"{sheet.name} has several rows for {clock.label(frame.index[repeated][0])}. Covariates "
-            "vary either by time or by zone, so give one row for each time."
+            f"{sheet.name} has several rows for {clock.label(frame.index[repeated][0])}. "
+            "Covariates vary either by time or by zone, so give one row for each time."
         )
     if repeated.any():  # As when a clock goes back.
         table.notes.append(f"{repeated.sum()} repeated time(s) in {sheet.name} were averaged.")

@@ -24,7 +24,7 @@ def describe(events: Events) -> dict[str, Any]:
         local = netcdf_times(clock, np.asarray(times)).tolist()
         return [time.isoformat() for time in local] if clock.dated else local
 
-    notes, region, xy = list(reading.notes), events.region, 0.0
+    notes, region, xy = list(reading.notes), events.region, np.zeros(2)
     if scored.place is not None:
         if region is None and len(distinct(scored.place)) >= 3:
             region = Region.infer(scored.place, events.crs)

@@ -251,8 +251,9 @@ class EventReader:
                     bounds_of(np.reshape(region.outline.bounds, (2, 2)), crs),
                 )
                 raise InputError(
-                    f"None of the {usable.sum():,} events lies in the region. Their bounds (W,S,E,N) "
-                    f"are {_box(own)}, and the region's are {_box(its)}. Check --region and --crs."
+                    f"None of the {usable.sum():,} events lies in the region. Their bounds "
+                    f"(W,S,E,N) are {_box(own)}, and the region's are {_box(its)}. Check --region "
+                    "and --crs."
                 )
         return {"place": xy, "crs": crs, "region": region}
 

@@ -40,8 +40,8 @@ def check_bytes(size: int, name: object) -> None:
     """Refuse a file that is, or unpacks to, more than the limit."""
     if size > MOST_BYTES:
         raise InputError(
-            f"{name} holds more than {MOST_BYTES / 2**30:.3g} GB once unpacked, which is the limit. "
-            "Export fewer columns or rows, or split it into several files."
+            f"{name} holds more than {MOST_BYTES / 2**30:.3g} GB once unpacked, which is the "
+            "limit. Export fewer columns or rows, or split it into several files."
         )
 
 

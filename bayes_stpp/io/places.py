@@ -20,7 +20,7 @@ from bayes_stpp.ops.arrays import Bools, Floats
 
 #: Flat coordinates this large are metres or feet on a map, and not kilometres.
 _PROJECTED = 20_000
-#: Almost no events happen nearer the poles than these latitudes, but many swapped cities land there.
+#: Almost nothing happens nearer the poles than this, but many swapped cities land there.
 _INHABITED = (-65.0, 80.0)
 
 
@@ -37,7 +37,8 @@ class Places:
 
 def parse_places(columns: list[pd.Series], options: ReadOptions, usual: dict[str, Any]) -> Places:
     """Read places and the region. ``usual`` is as in :func:`bayes_stpp.io.times.parse_times`."""
-    notes, names = [], [str(column.name) for column in columns]
+    notes: list[str] = []
+    names = [str(column.name) for column in columns]
     blank = np.any(
         [is_blank(as_text(c)) if c.dtype.kind not in "iuf" else c.isna() for c in columns], axis=0
     )
@@ -60,7 +61,8 @@ def parse_places(columns: list[pd.Series], options: ReadOptions, usual: dict[str
     if is_angular(crs) and _swapped(real, region, certain=options.y is not None):
         xy = xy[:, ::-1].copy()
         notes.append(
-            f"Longitude and latitude were the wrong way round in {' and '.join(names)}, and were swapped."
+            f"Longitude and latitude were the wrong way round in {' and '.join(names)}, and were "
+            "swapped."
         )
         if len(columns) == 2:
             warnings.warn(
@@ -81,10 +83,10 @@ def _points(column: pd.Series, notes: list[str]) -> Floats:
     name, known = squash(str(column.name)), text[parts[0].notna()]
     # WKT and JSON put x first. A bare pair in parentheses, as portals write, puts latitude first.
     x_first = len(known) and re.match(r"(?i)point|srid|\[", known.iloc[0])
-    if name.startswith("lat") or not (x_first or name.startswith(("lon", "lng", "xy"))):
-        if np.nanmedian(np.abs(xy)) <= 360 if len(known) else False:
-            notes.append(f"The points in {column.name} were read as latitude, then longitude.")
-            return xy[:, ::-1].copy()
+    y_first = name.startswith("lat") or not (x_first or name.startswith(("lon", "lng", "xy")))
+    if y_first and len(known) and np.nanmedian(np.abs(xy)) <= 360:
+        notes.append(f"The points in {column.name} were read as latitude, then longitude.")
+        return xy[:, ::-1].copy()
     return xy
 
 
@@ -128,16 +130,16 @@ def _system(
 
 def _swapped(xy: Floats, region: Region | None, certain: bool) -> bool:
     """Tell whether longitude and latitude are the wrong way round."""
-    sample, latitude = xy[:: max(len(xy) // 2000, 1)], np.median(xy[:, 1])
+    sample, latitude = xy[:: max(len(xy) // 2000, 1)], float(np.median(xy[:, 1]))
     if abs(latitude) > 90:
         evident = True
     elif region is not None and is_angular(region.crs):
-        evident = not region.covers(sample).any() and region.covers(sample[:, ::-1]).any()
+        evident = bool(region.covers(sample[:, ::-1]).any() > region.covers(sample).any())
     else:
         low, high = _INHABITED
-        return not certain and not low < latitude < high and low < np.median(xy[:, 0]) < high
+        return not certain and not low < latitude < high and low < float(np.median(xy[:, 0])) < high
     if evident and certain:
         raise InputError(
             "--x and --y seem to be swapped: --x is the longitude, and --y the latitude."
         )
-    return bool(evident)
+    return evident

@@ -18,7 +18,7 @@ _AROUND, _AROUND_DAYS = 200, 21.0
 
 
 def long_gaps(times: Floats, clock: Clock) -> Floats:
-    """Find stretches ``[gaps, 2]`` that are too empty for chance, nights or clustering to explain."""
+    """Find stretches ``[gaps, 2]`` too empty for chance, nights or clustering to explain."""
     times = np.unique(times)
     gaps, found = np.diff(times), []
     if len(gaps) < 30:
@@ -26,7 +26,9 @@ def long_gaps(times: Floats, clock: Clock) -> Floats:
     for index in np.sort(np.argsort(gaps)[-20:]):
         low, high = index - _AROUND, index + _AROUND
         if clock.dated:
-            reach = np.searchsorted(times, times[index : index + 2] + [-_AROUND_DAYS, _AROUND_DAYS])
+            reach = np.searchsorted(
+                times, [times[index] - _AROUND_DAYS, times[index + 1] + _AROUND_DAYS]
+            )
             low, high = min(low, reach[0]), max(high, reach[1])
         around = np.sort(gaps[max(low, 0) : high])
         if gaps[index] > max(_TIMES_ORDINARY * around[-5], 25 * around[:-4].mean()):

@@ -46,6 +46,10 @@ class Rows:
             joined.append(pd.concat(parts, ignore_index=True).rename(names[0]))
         return joined
 
+    def column(self, name: str) -> pd.Series:
+        """Join the column of this name in every sheet."""
+        return self.columns(lambda sheet: [sheet.column(name)], name)[0]
+
     def drop(self, rows: Any, reason: str) -> None:
         """Leave out some rows."""
         if reason not in self._reasons:
@@ -55,7 +59,7 @@ class Rows:
     def select(self, where: Mapping[str, Sequence[str]]) -> None:
         """Keep the rows that have one of the listed values in every listed column."""
         for name, values in where.items():
-            text = as_text(self.columns(lambda sheet, name=name: [sheet.column(name)], name)[0])  # type: ignore[misc]
+            text = as_text(self.column(name))
             found = {value: text == value for value in values}
             for value, rows in found.items():
                 if not rows.any():  # Exports differ in capitals more often than users mean them to.
@@ -73,9 +77,7 @@ class Rows:
         shared = [key for key in names[0] if all(key in own for own in names)]
         group = np.zeros(len(self._reason), dtype=np.int64)
         for key in shared:
-            column = self.columns(
-                lambda sheet, key=key: [names[self.sheets.index(sheet)][key]], key
-            )[0]  # type: ignore[misc]
+            column = self.column(names[0][key])
             codes = pd.factorize(as_text(column) if column.dtype == object else column)[0] + 1
             group = pd.factorize(group * (codes.max() + 1) + codes)[0]
             if group.max() == len(group) - 1:

@@ -41,7 +41,7 @@ def read_region(source: Any, crs: str) -> Region:
 
 
 def read_zones(source: Any, crs: str) -> Zones:
-    """Read polygons and express them in ``crs``. Those that name none are in degrees if they can be."""
+    """Read polygons into ``crs``. A file that names no system is in degrees if it can be."""
     if isinstance(source, Zones):
         return source.to_crs(crs)
     name, document = "the region", getattr(source, "__geo_interface__", source)

@@ -8,7 +8,7 @@ import re
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -21,7 +21,7 @@ from bayes_stpp.io.sequences import unpack_sequences
 from bayes_stpp.io.shapes import geojson_crs
 from bayes_stpp.io.sheet import Sheet, check_rows, column_names, from_rows
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 _JSON_START = re.compile(r'\s*(\{\s*["}]|\[\s*[\[\]{])')
 
 

@@ -47,8 +47,8 @@ def place_on_clock(
         doubtful = naive.tz_localize(clock.timezone, ambiguous="NaT", nonexistent="NaT").isna()
         if doubtful.any():
             notes.append(
-                f"{doubtful.sum():,} time(s) fall in an hour that daylight saving skips or repeats. "
-                "Skipped ones were moved an hour on, and repeated ones taken as the first."
+                f"{doubtful.sum():,} time(s) fall in an hour that daylight saving skips or "
+                "repeats. Skipped ones were moved an hour on, and repeated ones taken as the first."
             )
     return days, clock, notes
 

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from pyro.distributions import TorchDistribution
 from torch import Tensor
-from torch.distributions import Distribution, biject_to
+from torch.distributions import biject_to
 
 from bayes_stpp.distributions.truncated import Truncated, support_bounds
 from bayes_stpp.errors import InputError
@@ -71,7 +72,7 @@ class Parameter:
         return tensor(self.prior).expand(self.shape).clone()
 
     @cached_property
-    def distribution(self) -> Distribution:
+    def distribution(self) -> TorchDistribution:
         """The prior over the whole value, truncated to the floor and cap."""
         prior = self.prior.build()
         low, high = support_bounds(prior)
@@ -85,7 +86,7 @@ class Parameter:
         value, prior = tensor(value).expand(self.shape), self.distribution
         transform = biject_to(prior.support)
         free = transform.inv(value)
-        if prior.support.check(value).all() and (free.abs() < 1e6).all():
+        if transform.codomain.check(value).all() and (free.abs() < 1e6).all():
             low, high = support_bounds(prior)
             if ((value > low) & (value < high)).all() and prior.log_prob(value).isfinite():
                 return value
@@ -110,7 +111,11 @@ class Parameter:
         draws = new.draw(65, seed=0)
         start = tensor(self.start).expand(self.shape)
         if ((start < draws.amin(0)) | (start > draws.amax(0))).any():
-            start = draws.mean(0) if new.distribution.support.event_dim else draws.median(0).values
+            start = (
+                draws.mean(0)
+                if biject_to(new.distribution.support).codomain.event_dim
+                else draws.median(0).values
+            )
         return replace(new, start=start)
 
     def _check_value(self, name: str) -> None:

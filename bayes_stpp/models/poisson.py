@@ -130,7 +130,8 @@ class Separable(Seasonal):
         (names, mean, spread), covariates = design["covariates"], domain.context["time_covariates"]
         if covariates.names != names:
             raise InputError(
-                f"The fit uses the covariates {listing(names)}, but got {listing(covariates.names)}."
+                f"The fit uses the covariates {listing(names)}, but got "
+                f"{listing(covariates.names)}."
             )
         calendar = Calendar(domain.clock, domain.origin, design["cycles"], covariates, mean, spread)
         return Background(calendar, surface)

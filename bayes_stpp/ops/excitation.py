@@ -7,6 +7,7 @@ from typing import Any
 import numba
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from bayes_stpp.ops.arrays import Floats, Ints, search_within
@@ -128,7 +129,7 @@ class NearSum(KernelSum):
 
 @numba.njit(cache=True, error_model="numpy")
 def _near_sweep(
-    rows: Floats, at_rows: Floats, offsets: Ints, parents: Ints,
+    rows: Floats, at_rows: Floats, offsets: Ints, parents: NDArray[np.int32],
     weight: Floats, time_scale: float, space_scale: float, cut: float, pull: Floats,
 ) -> tuple[Floats, Floats, Floats]:  # fmt: skip
     count = len(at_rows)

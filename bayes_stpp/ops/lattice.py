@@ -31,7 +31,7 @@ class Lattice:
         index = np.rint(points / self._spacing).astype(np.int64)
         keys = (index[:, 0] + _SHIFT) * _WIDTH + index[:, 1] + _SHIFT
         self._keys, first, self.node = np.unique(keys, return_index=True, return_inverse=True)
-        self.centres = index[first] * self._spacing
+        self.centres: Floats = index[first] * self._spacing
 
     def density(self, weights: Floats, queries: Floats) -> Floats:
         """Return Σ weights[node] · N(query; centre, scale² I) for each query."""

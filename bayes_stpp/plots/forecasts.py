@@ -1,6 +1,7 @@
 """A forecast in time, as a fan chart, and in space, as a map."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -36,7 +37,7 @@ def fan_chart(
     for rank, level in enumerate(sorted(levels, reverse=True)):
         low, high = quantiles(counts, [0.5 - level / 200, 0.5 + level / 200])
         low, high = np.append(low, low[-1]), np.append(high, high[-1])
-        shade = {"color": style.BLUE, "alpha": 0.18 + 0.12 * rank, "linewidth": 0}
+        shade: dict[str, Any] = {"color": style.BLUE, "alpha": 0.18 + 0.12 * rank, "linewidth": 0}
         ax.fill_between(edges, low, high, step="post", label=f"{level:g}% interval", **shade)
     median = quantiles(counts, [0.5])[0]
     ax.step(edges, np.append(median, median[-1]), where="post", color=style.BLUE, label="median")
@@ -45,7 +46,11 @@ def fan_chart(
         seen_edges, seen = _observed(forecast, events)
     if seen is not None and len(seen):
         middles = netcdf_times(clock, (seen_edges[1:] + seen_edges[:-1]) / 2)
-        dots = {"color": style.INK, "markersize": 4 if len(seen) < 120 else 2, "label": "observed"}
+        dots: dict[str, Any] = {
+            "color": style.INK,
+            "markersize": 4 if len(seen) < 120 else 2,
+            "label": "observed",
+        }
         ax.plot(middles, seen[:, chosen].sum(axis=1), "o", **dots)
     style.time_axis(ax, clock)
     place = "" if cell is None else f" in {style.literal(cell)}"

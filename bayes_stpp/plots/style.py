@@ -57,7 +57,7 @@ def patch(shape: shapely.Geometry, **style: object) -> patches.PathPatch:
 
 
 def map_axes(ax: Axes, region: Region) -> patches.PathPatch:
-    """Draw the region's outline in the file's coordinates, true to shape; return it for clipping."""
+    """Draw the region's outline true to shape, and return it for clipping."""
     outline = patch(region.outline, fill=False, edgecolor=INK, linewidth=0.8, zorder=3)
     ax.add_patch(outline)
     west, south, east, north = region.outline.bounds

@@ -58,7 +58,8 @@ class Future:
         elif origin > record.end:
             warnings.warn(
                 f"The record ends at {clock.label(record.end)}, so the time until "
-                f"{clock.label(origin)} is simulated too. Pass newer events for a sharper forecast.",
+                f"{clock.label(origin)} is simulated too. Pass newer events for a sharper "
+                "forecast.",
                 DataWarning,
                 stacklevel=3,
             )

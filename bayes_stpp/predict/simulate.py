@@ -8,7 +8,6 @@ import numpy as np
 from bayes_stpp.data.clock import Clock, DurationLike, TimeLike
 from bayes_stpp.data.events import Events, Labels
 from bayes_stpp.data.projection import DEGREES, parse_crs
-from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Window
 from bayes_stpp.errors import InputError, check_seed
 from bayes_stpp.intensities.paths import Draws, count_draws, params_at
