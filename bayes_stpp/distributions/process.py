@@ -118,7 +118,7 @@ class Process:
             if levels is not None:
                 level = levels.draw(highest, rng)
             with torch.no_grad():
-                step = paths.advance(max(low, start), min(high, end), level)
+                step = launch.advance(paths, max(low, start), min(high, end), level)
             if levels is not None:
                 levels.observe(
                     np.bincount(step.events.sequence, minlength=len(draw)), step.integral

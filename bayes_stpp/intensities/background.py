@@ -13,6 +13,7 @@ from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.base import Intensity, Params, Term, Terms
 from bayes_stpp.intensities.calendar import Calendar, Slots
+from bayes_stpp.intensities.drift import DriftPaths
 from bayes_stpp.intensities.paths import Launch, Paths, Step, thin, times_within
 from bayes_stpp.intensities.surface import Surface
 from bayes_stpp.ops.arrays import Floats, Ints, choose
@@ -33,9 +34,11 @@ class Background(Intensity):
             every = np.array([max(self.calendar.origin, self.earliest)])
         return self.calendar.slots(float(every.min()), float(every.max()))
 
-    def _log_rate(self, slots: Slots, queries: Table) -> Callable[[Params, Tensor], Tensor]:
+    def _log_rate(
+        self, slots: Slots, events: Table, queries: Table
+    ) -> Callable[[Params, Tensor], Tensor]:
         slot, mark = torch.from_numpy(slots.index(queries.time)), torch.from_numpy(queries.mark)
-        density = None if self.surface is None else self.surface.density(queries)
+        density = None if self.surface is None else self.surface.density(events, queries)
 
         def log_rate(params: Params, log_course: Tensor) -> Tensor:
             own = params["rate"].log()
@@ -46,7 +49,7 @@ class Background(Intensity):
 
     def log_rate(self, events: Table, queries: Table) -> Term:
         slots = self.slots(queries.time, np.nextafter(queries.time, np.inf))
-        log_rate = self._log_rate(slots, queries)
+        log_rate = self._log_rate(slots, events, queries)
         return lambda params: log_rate(params, slots.log_course(params))
 
     def total_rate(self, events: Table, queries: Table) -> Term:
@@ -61,7 +64,7 @@ class Background(Intensity):
 
     def terms(self, events: Table, queries: Table, segments: Segments) -> Terms:
         slots = self.slots(segments.start, segments.end, queries.time)
-        log_rate = self._log_rate(slots, queries)
+        log_rate = self._log_rate(slots, events, queries)
         integrate = slots.integrator(segments.start, segments.end)
 
         def terms(params: Params) -> tuple[Tensor, Tensor]:
@@ -80,7 +83,8 @@ class BackgroundPaths(Paths):
     def __init__(self, background: Background, launch: Launch) -> None:
         super().__init__(launch)
         self.slots = background.calendar.slots(launch.start, launch.end)
-        self._surface = background.surface
+        self._surface = surface = background.surface
+        self._drift = DriftPaths(surface.drift, launch) if surface and surface.drift else None
         self._rates = launch.draws["rate"].reshape(len(launch.draws["rate"]), -1)
 
     def totals(self, slots: slice = slice(None)) -> Floats:
@@ -89,11 +93,11 @@ class BackgroundPaths(Paths):
 
     def dress(self, path: Ints, time: Floats) -> Table:
         """Draw marks and places for events at these times."""
-        draw, rng = self.launch.draw[path], self.launch.rng
-        mark = choose(self._rates, draw, rng)
+        mark = choose(self._rates, self.launch.draw[path], self.launch.rng)
+        events = Table.of(time, mark=mark, sequence=path)
         if self._surface is None:
-            return Table.of(time, mark=mark, sequence=path)
-        xy = self._surface.draw(self.launch.draws, draw, time, mark, rng)
+            return events
+        xy = self._surface.draw(self.launch, events, self._drift.recent if self._drift else None)
         return Table.of(time, xy, mark, sequence=path)
 
     def advance(self, start: float, end: float, level: Floats) -> Step:

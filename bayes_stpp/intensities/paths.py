@@ -1,8 +1,9 @@
 """Batches of simulated paths, and Ogata's thinning for any intensity that bounds itself."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -81,9 +82,25 @@ class Launch:
     tracked: bool
     budget: Budget
     rng: np.random.Generator
+    watchers: list[tuple[Floats, Callable[[Table, float], None]]] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.draw)
+
+    def watch(self, breaks: Floats, observe: Callable[[Table, float], None]) -> None:
+        """Ask that no step cross ``breaks``, and to be shown each step's events and its end."""
+        self.watchers.append((breaks, observe))
+
+    def advance(self, paths: "Paths", start: float, end: float, level: Floats) -> "Step":
+        """Move the outermost paths of this launch over ``[start, end)``, serving any watchers."""
+        edges = np.concatenate([[start, end], *(breaks for breaks, _ in self.watchers)])
+        steps = []
+        for low, high in pairwise(np.unique(np.clip(edges, start, end)).tolist()):
+            steps.append(paths.advance(low, high, level))
+            for _, observe in self.watchers:
+                observe(steps[-1].events, high)
+        integral = np.sum([step.integral for step in steps], axis=0)
+        return Step(Table.join([step.events for step in steps]), integral)
 
 
 class Step(NamedTuple):

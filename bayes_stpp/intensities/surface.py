@@ -6,8 +6,12 @@ The base is uniform, or log-linear in zone covariates. Each layer is a Gaussian 
 at one scale from one set of *anchors*, every kernel normalised to the region. The training window
 is cut into folds of time, and within a fold the layers leave out that fold's own anchors.
 Otherwise each event would explain itself and its offspring, and the finest layer would always win.
+
+With drift, a share ``drift`` of each layer has its anchors reweighted towards the districts where
+events have lately been.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,9 +26,10 @@ from bayes_stpp.data.region import Region, UniformSampler
 from bayes_stpp.data.stored import storable
 from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.base import Params, Term
-from bayes_stpp.intensities.paths import Draws
+from bayes_stpp.intensities.drift import Drift, factors
+from bayes_stpp.intensities.paths import Draws, Launch
 from bayes_stpp.ops.arrays import Floats, Ints, choose, tensor
-from bayes_stpp.ops.lattice import Lattice
+from bayes_stpp.ops.lattice import Lattice, snap
 
 
 @storable("anchors")
@@ -42,52 +47,97 @@ class Anchors:
     by_mark: bool = False
 
 
-class Layer:
-    """A kernel estimate at one scale. Where a query sees no anchor it is uniform."""
+class Layers:
+    """Kernel estimates from one set of anchors. Where a query sees no anchor they are uniform."""
 
-    def __init__(self, anchors: Anchors, scale: float, region: Region, folds: int) -> None:
+    def __init__(
+        self, anchors: Anchors, scales: Floats, region: Region, folds: int, drift: Drift | None
+    ) -> None:
         self._anchors, self._region, self._stride = anchors, region, folds + 1
-        self._lattice = Lattice(anchors.xy, scale)
+        self._scales, self._drift = scales, drift
 
     @cached_property
-    def _mass(self) -> Floats:
-        return self._region.boundary.gaussian_mass(self._lattice.centres, self._lattice.scale)
+    def _lattices(self) -> list[Lattice]:
+        return [Lattice(self._anchors.xy, scale) for scale in self._scales]
 
-    def cell(self, mark: Ints, fold: Ints) -> Ints:
-        """Return the cell of each query."""
-        return mark * self._anchors.by_mark * self._stride + fold
+    @cached_property
+    def _masses(self) -> list[Floats]:
+        mass = self._region.boundary.gaussian_mass
+        return [mass(lattice.centres, lattice.scale) for lattice in self._lattices]
 
-    def visible(self, cell: Ints) -> tuple[Ints, Ints, Ints, Ints]:
-        """Return each cell's range of anchors, and the range within it that is left out."""
-        group = cell - cell % self._stride
-        bounds = (group, group + self._stride, cell, np.where(cell == group, cell, cell + 1))
+    @cached_property
+    def _tiles(self) -> tuple[Ints, Floats]:
+        """Each anchor's tile, and the anchors that each fold sees in each tile."""
+        assert self._drift is not None
+        tile, counts = (
+            self._drift.tile(self._anchors.xy),
+            np.zeros((self._stride, self._drift.size)),
+        )
+        np.add.at(counts, (self._anchors.cell % self._stride, tile), 1)
+        return tile, counts.sum(axis=0) - counts * (np.arange(self._stride) > 0)[:, None]
+
+    def _visible(self, mark: Ints, fold: Ints) -> tuple[Ints, Ints, Ints, Ints]:
+        """Return each query's range of anchors, and the range within it that is left out."""
+        group = mark * self._anchors.by_mark * self._stride
+        bounds = (group, group + self._stride, group + fold, group + fold + (fold > 0))
         first, stop, skip, resume = np.searchsorted(self._anchors.cell, np.stack(bounds))
         return first, stop, skip, resume
 
-    def density(self, xy: Floats, cell: Ints) -> Floats:
-        """Evaluate at places, per km²."""
-        density = np.full(len(xy), 1 / self._region.area)
-        cells, node = np.unique(cell), self._lattice.node
-        for value, first, stop, skip, resume in zip(cells, *self.visible(cells), strict=True):
-            seen = np.concatenate([node[first:skip], node[resume:stop]])
-            if len(seen):
-                weights = np.bincount(seen, minlength=len(self._mass)) / self._mass / len(seen)
-                rows = cell == value
-                density[rows] = self._lattice.density(weights, xy[rows])
+    def density(self, queries: Table, fold: int, recent: Floats | None) -> Floats:
+        """Evaluate within one fold, ``[scales, queries]``, weighting anchors by ``recent`` counts."""
+        density = np.full((len(self._scales), len(queries)), 1 / self._region.area)
+        group = queries.mark * self._anchors.by_mark
+        weights = np.ones(len(self._anchors.xy))
+        if recent is not None:
+            tile, usual = self._tiles
+            weights = factors(recent, usual[fold])[tile]
+        marks = np.unique(group)
+        for mark, first, stop, skip, resume in zip(
+            marks, *self._visible(marks, np.full(len(marks), fold)), strict=True
+        ):
+            rows, seen = group == mark, weights[first:stop].copy()
+            seen[skip - first : resume - first] = 0
+            if total := seen.sum():
+                for row, lattice, mass in zip(density, self._lattices, self._masses, strict=True):
+                    on_nodes = np.bincount(lattice.node[first:stop], seen, len(mass)) / mass
+                    row[rows] = lattice.density(on_nodes, queries.xy[rows]) / total
         return density
 
-    def draw(self, cell: Ints, rng: np.random.Generator) -> Floats:
-        """Draw places; NaN where no anchor is visible, for the caller to draw uniformly."""
-        first, stop, skip, resume = self.visible(cell)
-        seen = stop - first - (resume - skip)
-        anchor = first + (rng.random(len(cell)) * seen).astype(np.int64)
-        anchor += np.where(anchor >= skip, resume - skip, 0)
-        places, pending = np.full((len(cell), 2), np.nan), np.flatnonzero(seen > 0)
-        lattice = self._lattice
+    def draw(
+        self,
+        events: Table,
+        fold: Ints,
+        scale: Ints,
+        recent: Floats | None,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """Draw places; NaN where no anchor is visible, for the caller to draw uniformly.
+
+        ``recent`` is ``[paths, tiles]``, and the events' sequence column holds their path.
+        """
+        first, stop, skip, resume = self._visible(events.mark, fold)
+        seen, anchor = stop - first - (resume - skip), np.zeros(len(events), dtype=np.int64)
+        for value in np.unique(fold):
+            pending = np.flatnonzero((seen > 0) & (fold == value))
+            if recent is not None:
+                tile, usual = self._tiles
+                paths, path = np.unique(events.sequence, return_inverse=True)
+                chance = factors(recent[paths], usual[value]) * (usual[value] > 0)
+                chance /= np.maximum(chance.max(axis=1, keepdims=True), 1e-300)
+            while len(pending):
+                tried = first[pending] + rng.integers(seen[pending])
+                anchor[pending] = tried = (
+                    tried + (tried >= skip[pending]) * (resume - skip)[pending]
+                )
+                if recent is None:
+                    break
+                pending = pending[rng.random(len(pending)) >= chance[path[pending], tile[tried]]]
+        places, pending = np.full((len(events), 2), np.nan), np.flatnonzero(seen > 0)
+        spread = self._scales[scale, None]
+        centres = snap(self._anchors.xy[anchor], spread)
         while len(pending):
-            tried = rng.normal(lattice.centres[lattice.node[anchor[pending]]], lattice.scale)
-            places[pending] = tried
-            pending = pending[~self._region.contains_km(tried)]
+            places[pending] = rng.normal(centres[pending], spread[pending])
+            pending = pending[~self._region.contains_km(places[pending])]
         return places
 
 
@@ -143,9 +193,10 @@ class Surface:
         scales: Floats,
         folds: Floats,
         covariates: ZoneCovariates | None = None,
+        drift: Drift | None = None,
     ) -> None:
-        self._region, self._folds = region, folds
-        self._layers = [Layer(a, s, region, len(folds) - 1) for a in anchors for s in scales]
+        self._region, self._folds, self._scales, self.drift = region, folds, len(scales), drift
+        self._sets = [Layers(own, scales, region, len(folds) - 1, drift) for own in anchors]
         self._zones = None if covariates is None else ZoneBase(covariates, region)
 
     @cached_property
@@ -155,30 +206,56 @@ class Surface:
     def _fold(self, time: Floats) -> Ints:
         return np.searchsorted(self._folds, time, side="right") % len(self._folds)
 
-    def density(self, queries: Table) -> Term:
-        """Return the density at each query given its mark, per km²."""
+    def _layers(self, queries: Table, events: Table | None) -> Tensor:
+        """Evaluate every layer, ``[layers, queries]``; drifted, if ``events`` are given."""
+        group, recent = self._fold(queries.time), None
+        if events is not None and self.drift is not None:
+            epochs, epoch = np.unique(self.drift.index(queries.time), return_inverse=True)
+            group, recent = group + len(self._folds) * epoch, self.drift.recent(events, epochs)
+        layers = np.empty((len(self._sets) * self._scales, len(queries)))
+        for value in np.unique(group):
+            (row, fold), rows = divmod(value, len(self._folds)), np.flatnonzero(group == value)
+            counts = None if recent is None else recent[row]
+            layers[:, rows] = np.vstack(
+                [s.density(queries[rows], fold, counts) for s in self._sets]
+            )
+        return torch.from_numpy(layers)
+
+    def density(self, events: Table, queries: Table) -> Term:
+        """Return the density at each query given its mark and the earlier events, per km²."""
         flat = tensor(np.full(len(queries), 1 / self._region.area))
         base = (lambda _: flat) if self._zones is None else self._zones.density(queries.xy)
-        if not self._layers:
+        if not self._sets:
             return base
-        fold = self._fold(queries.time)
-        columns = [
-            layer.density(queries.xy, layer.cell(queries.mark, fold)) for layer in self._layers
-        ]
-        layers = torch.from_numpy(np.stack(columns))
-        return lambda params: params["surface"][0] * base(params) + params["surface"][1:] @ layers
+        layers = self._layers(queries, None)
+        if self.drift is not None:
+            layers = torch.cat([layers, torch.empty_like(layers)])
+            for sequence in np.unique(queries.sequence):
+                rows, past = queries.sequence == sequence, events[events.sequence == sequence]
+                layers[len(layers) // 2 :, rows] = self._layers(queries[rows], past)
 
-    def draw(
-        self, draws: Draws, draw: Ints, time: Floats, mark: Ints, rng: np.random.Generator
-    ) -> Floats:
-        """Draw a place for each event, ``[events, 2]``."""
-        places = np.full((len(draw), 2), np.nan)
-        part, fold = np.zeros(len(draw), dtype=np.int64), self._fold(time)
-        if self._layers:
+        def term(params: Params) -> Tensor:
+            first, weights = params["surface"][0], params["surface"][1:]
+            if self.drift is not None:
+                weights = torch.cat([(1 - params["drift"]) * weights, params["drift"] * weights])
+            return first * base(params) + weights @ layers
+
+        return term
+
+    def draw(self, launch: Launch, events: Table, recent: Floats | None) -> Floats:
+        """Draw a place for each event on a path, given the paths' ``recent`` counts if it drifts."""
+        draws, draw, rng = launch.draws, launch.draw[events.sequence], launch.rng
+        places, fold = np.full((len(draw), 2), np.nan), self._fold(events.time)
+        part, drifted = np.zeros(len(draw), dtype=np.int64), np.zeros(len(draw), dtype=bool)
+        if self._sets:
             part = choose(draws["surface"], draw, rng)
-        for index, layer in enumerate(self._layers, start=1):
-            if len(rows := np.flatnonzero(part == index)):
-                places[rows] = layer.draw(layer.cell(mark[rows], fold[rows]), rng)
+        if recent is not None:
+            drifted = rng.random(len(draw)) < draws["drift"][draw]
+        own, scale = np.divmod(part - 1, max(self._scales, 1))
+        for (index, layers), drifts in itertools.product(enumerate(self._sets), (False, True)):
+            if len(rows := np.flatnonzero((own == index) & (drifted == drifts))):
+                counts = recent if drifts else None
+                places[rows] = layers.draw(events[rows], fold[rows], scale[rows], counts, rng)
         if self._zones is not None:
             places[part == 0] = self._zones.draw(draws, draw[part == 0], rng)
         rest = np.isnan(places[:, 0])

@@ -49,7 +49,7 @@ class Model(pydantic.BaseModel):
     #: The inference methods that apply, each a module of ``infer``, and the one used by default.
     methods: ClassVar[tuple[str, ...]] = ("map", "svi", "nuts")
     default_method: ClassVar[str] = "svi"
-    #: Whether the intensity ignores past events, so that other models can stand on it.
+    #: Whether events do not excite each other, so that other models can stand on it.
     is_background: ClassVar[bool] = False
     #: Whether the data are counts in bins of time, and not single events.
     binned: ClassVar[bool] = False
@@ -137,10 +137,14 @@ class Model(pydantic.BaseModel):
         """Return the name and every option as plain data, which ``load_model`` reads back."""
         return {"model": self.name, **self.model_dump(mode="json")}
 
+    def has_level(self, domain: Domain) -> bool:
+        """Tell whether the level factor is on."""
+        return domain.clock.dated if self.level is None else self.level
+
     def level_factor(self, data: Observation) -> Level | None:
         """Lay out the level factor's blocks, if it is on."""
         clock, window = data.domain.clock, data.window
-        if not (clock.dated if self.level is None else self.level):
+        if not self.has_level(data.domain):
             return None
         span = float((window.end - window.start).max())
         if self.level_block is not None:

@@ -9,11 +9,11 @@ from pydantic import Field
 from bayes_stpp.data.domain import Domain
 from bayes_stpp.errors import InputError, unknown
 from bayes_stpp.models.base import Design, Model
-from bayes_stpp.models.poisson import Poisson, Seasonal
+from bayes_stpp.models.poisson import Drifting, Poisson
 from bayes_stpp.models.registry import build_model, model_class, model_names
 
 
-class OnBackground(Seasonal):
+class OnBackground(Drifting):
     """A model whose design holds its background's under ``"background"``."""
 
     background: str | dict[str, Any] = Field(
@@ -39,7 +39,8 @@ class OnBackground(Seasonal):
     def background_model(self) -> Model:
         """The model that supplies the background's parameters and intensity."""
         if self.background in ("smooth", "uniform"):
-            return Poisson(background=self.background, seasonality=self.seasonality)
+            drift = self.level if self.drift is None else self.drift
+            return Poisson(background=self.background, seasonality=self.seasonality, drift=drift)
         spec = {"model": self.background} if isinstance(self.background, str) else self.background
         usable = [name for name in model_names() if model_class(name).is_background]
         if spec.get("model") not in usable:

@@ -11,6 +11,7 @@ from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.errors import InputError, listing
 from bayes_stpp.intensities.background import Background
 from bayes_stpp.intensities.calendar import CYCLES, YEAR, Calendar
+from bayes_stpp.intensities.drift import Drift
 from bayes_stpp.intensities.surface import Anchors, Surface
 from bayes_stpp.models.base import Design, Model
 from bayes_stpp.models.parameter import REAL, UNIT, Parameter, log_normal
@@ -26,6 +27,9 @@ _NEEDS: dict[Season, tuple[float, float]] = {
 }
 #: Leaving out one fold costs the surface a twentieth of its anchors.
 _FOLDS = 20
+#: The drift remembers this share of the training window, or a year, in so many epochs. A shorter
+#: memory would compete with excitation, and a longer one with the surface itself.
+_DRIFT_MEMORY, _EPOCHS = 1 / 3, 20
 #: Neighbouring layers of the surface differ in scale by about this factor.
 _SCALE_RATIO = 2.5
 #: A set of anchors smaller than this gets no layers of its own.
@@ -56,7 +60,15 @@ class Seasonal(Model):
         return tuple(name for name in CYCLES if name in chosen or (name == "weekend" and both))
 
 
-class Separable(Seasonal):
+class Drifting(Seasonal):
+    """A model whose background may have a smooth surface."""
+
+    drift: bool | None = Field(
+        None, description="Let a smooth surface follow recent events. By default, as level does."
+    )
+
+
+class Separable(Drifting):
     """A model on a background of rate × course in time × surface."""
 
     background: Literal["smooth", "uniform"] = Field(
@@ -73,6 +85,7 @@ class Separable(Seasonal):
             "covariates": None,
             "zone_covariates": "zone_covariates" in domain.context,
             "anchors": (),
+            "drift": None,
             "scales": np.empty(0),
             "folds": np.linspace(start, end, _FOLDS + 1),
         }
@@ -84,6 +97,10 @@ class Separable(Seasonal):
         if domain.region is not None and self.background == "smooth":
             design["anchors"] = _anchors(data, design["folds"])
             design["scales"] = _scales(domain, len(data.table))
+            wanted = self.has_level(domain) if self.drift is None else self.drift
+            if wanted and design["anchors"] and len(window) == 1:
+                memory = min((end - start) * _DRIFT_MEMORY, YEAR if domain.clock.dated else np.inf)
+                design["drift"] = Drift.over(domain.region, start, memory / _EPOCHS, memory)
         return design
 
     def parameters(self, design: Design, domain: Domain) -> dict[str, Parameter]:
@@ -116,6 +133,11 @@ class Separable(Seasonal):
                 may_be_zero=True,
                 headline=False,
             )
+        if design["drift"]:
+            meaning = "share of the surface that follows recent events"
+            declared["drift"] = Parameter(
+                Prior("Beta", 1, 1), 0.3, meaning, support=UNIT, may_be_zero=True
+            )
         return declared
 
     def separable(self, design: Design, domain: Domain) -> Background:
@@ -124,7 +146,7 @@ class Separable(Seasonal):
         if domain.region is not None:
             zones = domain.context["zone_covariates"] if design["zone_covariates"] else None
             layers = design["anchors"], design["scales"], design["folds"]
-            surface = Surface(domain.region, *layers, zones)
+            surface = Surface(domain.region, *layers, zones, design["drift"])
         if not design["covariates"]:
             return Background(Calendar(domain.clock, domain.origin, design["cycles"]), surface)
         (names, mean, spread), covariates = design["covariates"], domain.context["time_covariates"]

@@ -20,7 +20,7 @@ def _import_models() -> None:
         importlib.import_module(f"{models.__name__}.{module.name}")
 
 
-def _descendants(cls: type) -> Iterator[type[Model]]:
+def _descendants(cls: Any) -> Iterator[type[Model]]:
     for child in cls.__subclasses__():
         yield child
         yield from _descendants(child)

@@ -14,6 +14,12 @@ _NODES_PER_SCALE, _REACH = 2, 11
 _SHIFT, _WIDTH = 1 << 30, 1 << 31
 
 
+def snap(points: Floats, scale: float | Floats) -> Floats:
+    """Move points to the nearest node of the lattice for a scale."""
+    spacing = scale / _NODES_PER_SCALE
+    return np.rint(points / spacing) * spacing
+
+
 class Lattice:
     """Points moved to the nearest node of a square lattice, each carrying a Gaussian.
 
@@ -31,7 +37,7 @@ class Lattice:
         index = np.rint(points / self._spacing).astype(np.int64)
         keys = (index[:, 0] + _SHIFT) * _WIDTH + index[:, 1] + _SHIFT
         self._keys, first, self.node = np.unique(keys, return_index=True, return_inverse=True)
-        self.centres: Floats = index[first] * self._spacing
+        self.centres = snap(points[first], scale)
 
     def density(self, weights: Floats, queries: Floats) -> Floats:
         """Return Σ weights[node] · N(query; centre, scale² I) for each query."""

@@ -45,6 +45,7 @@ def simulate_city(seed: int = 0) -> Events:
         "daily": [0.3, -0.6, 0.1, -0.2, *[0] * 8],
         "weekly": [-0.15, -0.15, -0.1, 0, 0.2, 0.3, -0.1],
         "weekend": 0,
+        "drift": 0,
         "level_sd": 0.12,
         "level_memory": 14,
         "level_gain": 0.5,

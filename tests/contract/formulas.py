@@ -57,7 +57,7 @@ def _kernels(program, scale):
     return centres, np.array(masses)
 
 
-def density(program, design, params, point):
+def density(program, design, params, point, past=None):
     region = program.domain.region
     if region is None:
         return 1.0
@@ -84,16 +84,32 @@ def density(program, design, params, point):
         "same mark": others & (table.mark == point.mark[0]),
     }
     for anchors in design["anchors"]:
+        seen = sets[anchors.name]
+        weights = seen / seen.sum()
+        if "drift" in params:
+            usual = table.xy[others if anchors.by_mark else seen]
+            moved = seen * drift_factors(design["drift"], table.xy, usual, past, point)
+            weights = (1 - params["drift"]) * weights + params["drift"] * moved / moved.sum()
         for scale in design["scales"]:
             centres, masses = _kernels(program, scale)
-            layers.append((gaussian(point.xy - centres, scale) / masses)[sets[anchors.name]].mean())
+            layers.append(weights @ (gaussian(point.xy - centres, scale) / masses))
     return params["surface"] @ layers
 
 
-def background(program, design, params, point):
+def drift_factors(drift, places, usual, past, point):
+    """For each place, its tile's discounted count over what the usual places would expect."""
+    age = np.subtract(*((time - drift.origin) // drift.epoch for time in (point.time, past.time)))
+    weights = (age > 0) * np.exp(-age * drift.epoch / drift.memory)
+
+    def in_tile(others):
+        tiles = [(xy - drift.corner) // drift.side for xy in (places[:, None], others)]
+        return (tiles[0] == tiles[1]).all(axis=-1)
+
+    expected = weights.sum() * in_tile(usual).mean(axis=1)
+    return np.minimum((in_tile(past.xy) @ weights + 0.5) / (expected + 0.5), 4)
+
+
+def background(program, design, params, point, past=None):
     rate = np.atleast_1d(params["rate"])[point.mark[0]]
-    return (
-        rate
-        * course(program, design, params, point.time[0])
-        * density(program, design, params, point)
-    )
+    place = density(program, design, params, point, past)
+    return rate * course(program, design, params, point.time[0]) * place

@@ -11,7 +11,7 @@ from tests.support import REGION, as_dates, random_frame
 
 
 def poisson(program, params, past, point):
-    return background(program, program.design, params, point)
+    return background(program, program.design, params, point, past)
 
 
 def excitation(params, past, point):
@@ -26,7 +26,7 @@ def excitation(params, past, point):
 
 
 def hawkes(program, params, past, point):
-    return background(program, program.design["background"], params, point) + excitation(
+    return background(program, program.design["background"], params, point, past) + excitation(
         params, past, point
     )
 
@@ -52,7 +52,12 @@ KERNEL = {"time_scale": 0.7, "space_scale": 0.4}
 SMOOTH = {"min_scale": 0.15}
 
 CASES = [
-    Case("poisson-smooth", stpp.Poisson(**SMOOTH), random_frame(100, space=True, marks=2), poisson),
+    Case(
+        "poisson-smooth",
+        stpp.Poisson(drift=True, **SMOOTH),
+        random_frame(100, space=True, marks=2),
+        poisson,
+    ),
     Case(
         "poisson-covariates",
         stpp.Poisson(background="uniform", seasonality=["daily", "weekly", "yearly"]),
