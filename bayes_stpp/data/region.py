@@ -162,7 +162,9 @@ class Region:
 
     def contains_km(self, points: Floats) -> Bools:
         """Tell which points, in kilometres, lie in the region."""
-        return shapely.intersects_xy(self.shape, *points.T)
+        inside = self.boundary.clearance(points) > 0
+        inside[~inside] = shapely.intersects_xy(self.shape, *points[~inside].T)
+        return inside
 
     def zones_km(self, zones: Zones) -> list[shapely.Geometry]:
         """Project zones as the region is projected."""

@@ -7,8 +7,8 @@ at one scale from one set of *anchors*, every kernel normalised to the region. T
 is cut into folds of time, and within a fold the layers leave out that fold's own anchors.
 Otherwise each event would explain itself and its offspring, and the finest layer would always win.
 
-With drift, a share ``drift`` of each layer has its anchors reweighted towards the districts where
-events have lately been.
+With drift, a share ``drift`` of each set's layers has its anchors reweighted towards the districts
+where events have lately been.
 """
 
 import itertools
@@ -237,7 +237,8 @@ class Surface:
         def term(params: Params) -> Tensor:
             first, weights = params["surface"][0], params["surface"][1:]
             if self.drift is not None:
-                weights = torch.cat([(1 - params["drift"]) * weights, params["drift"] * weights])
+                drift = params["drift"].repeat_interleave(self._scales)
+                weights = torch.cat([(1 - drift) * weights, drift * weights])
             return first * base(params) + weights @ layers
 
         return term
@@ -249,9 +250,9 @@ class Surface:
         part, drifted = np.zeros(len(draw), dtype=np.int64), np.zeros(len(draw), dtype=bool)
         if self._sets:
             part = choose(draws["surface"], draw, rng)
-        if recent is not None:
-            drifted = rng.random(len(draw)) < draws["drift"][draw]
         own, scale = np.divmod(part - 1, max(self._scales, 1))
+        if recent is not None:
+            drifted = rng.random(len(draw)) < draws["drift"][draw, own]
         for (index, layers), drifts in itertools.product(enumerate(self._sets), (False, True)):
             if len(rows := np.flatnonzero((own == index) & (drifted == drifts))):
                 counts = recent if drifts else None

@@ -136,7 +136,12 @@ class Separable(Drifting):
         if design["drift"]:
             meaning = "share of the surface that follows recent events"
             declared["drift"] = Parameter(
-                Prior("Beta", 1, 1), 0.3, meaning, support=UNIT, may_be_zero=True
+                Prior("Beta", 1, 1),
+                0.3,
+                meaning,
+                dims={"anchors": [a.name for a in design["anchors"]]},
+                support=UNIT,
+                may_be_zero=True,
             )
         return declared
 

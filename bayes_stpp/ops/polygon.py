@@ -7,6 +7,7 @@ from functools import cached_property
 import numba
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
@@ -21,6 +22,8 @@ _SPACING = 0.2
 #: Scales from this share of the polygon's extent up are tabulated, on so many rungs, at places
 #: this many of the least such scale apart.
 _WIDE, _RUNGS, _TABLE_STEP = 0.01, 30, 0.3
+#: The cells, along the longer side, of the raster that spots points far from the boundary.
+_CLEARANCE_CELLS = 400
 
 
 class Boundary:
@@ -64,12 +67,41 @@ class Boundary:
         rung = np.log(scales / self._wide) / _SPACING + 1
         tabled = (rung >= 1) & (rung < _RUNGS - 2)
         tabled &= ((centres >= self._low) & (centres <= self._high)).all(axis=1)
-        mass = np.empty(len(centres))
-        mass[~tabled] = _mass(self._chords, self._skips, centres[~tabled], scales[~tabled])
+        mass, near = np.ones(len(centres)), ~tabled & (self.clearance(centres) < _REACH * scales)
+        mass[near] = _mass(self._chords, self._skips, centres[near], scales[near])
         if tabled.any():
             cell = (centres[tabled] - self._low) / (_TABLE_STEP * self._wide) + 1
             mass[tabled] = _interpolate(self._table, np.column_stack([rung[tabled], cell]))
         return mass
+
+    def clearance(self, points: Floats) -> Floats:
+        """Return a lower bound on how far inside each point is; zero if it may be outside."""
+        side, clear = self._clearances
+        column, row = (
+            np.clip((points[:, axis] - self._low[axis]) / side, 0, clear.shape[axis] - 1)
+            for axis in (0, 1)
+        )
+        return clear[column.astype(np.int64), row.astype(np.int64)]
+
+    @cached_property
+    def _clearances(self) -> tuple[float, Floats]:
+        side = float((self._high - self._low).max()) / _CLEARANCE_CELLS
+        shape = ((self._high - self._low) / side).astype(np.int64) + 1
+        # Mark every cell that an edge passes through, by stepping along it in half cells.
+        edges = self._chords[self._skips == np.arange(len(self._skips)) + 1]
+        steps = (2 * np.hypot(*(edges[:, 2:4] - edges[:, :2]).T) / side).astype(np.int64) + 2
+        along = np.concatenate([np.linspace(0, 1, count) for count in steps])[:, None]
+        start, end = edges[:, :2].repeat(steps, axis=0), edges[:, 2:4].repeat(steps, axis=0)
+        cells = np.clip((start + along * (end - start) - self._low) / side, 0, shape - 1)
+        free = np.ones(shape, dtype=bool)
+        free[tuple(cells.astype(np.int64).T)] = False
+        distance = np.maximum(ndimage.distance_transform_edt(free) - 1.75, 0) * side
+        # The boundary parts the other cells into patches, each wholly inside or wholly outside.
+        patches, _ = ndimage.label(distance > 0)
+        labels, first = np.unique(patches, return_index=True)
+        centres = self._low + (np.column_stack(np.unravel_index(first, shape)) + 0.5) * side
+        inside = _mass(self._chords, self._skips, centres, np.full(len(first), side / 100)) > 0.5
+        return side, distance * inside[np.searchsorted(labels, patches)]
 
     @cached_property
     def _table(self) -> Floats:

@@ -83,13 +83,13 @@ def density(program, design, params, point, past=None):
         "history": fold < 0,
         "same mark": others & (table.mark == point.mark[0]),
     }
-    for anchors in design["anchors"]:
+    for index, anchors in enumerate(design["anchors"]):
         seen = sets[anchors.name]
         weights = seen / seen.sum()
         if "drift" in params:
             usual = table.xy[others if anchors.by_mark else seen]
             moved = seen * drift_factors(design["drift"], table.xy, usual, past, point)
-            weights = (1 - params["drift"]) * weights + params["drift"] * moved / moved.sum()
+            weights += params["drift"][index] * (moved / moved.sum() - weights)
         for scale in design["scales"]:
             centres, masses = _kernels(program, scale)
             layers.append(weights @ (gaussian(point.xy - centres, scale) / masses))
@@ -98,7 +98,9 @@ def density(program, design, params, point, past=None):
 
 def drift_factors(drift, places, usual, past, point):
     """For each place, its tile's discounted count over what the usual places would expect."""
-    age = np.subtract(*((time - drift.origin) // drift.epoch for time in (point.time, past.time)))
+    age = np.subtract(
+        *((time - drift.origin + 1e-12) // drift.epoch for time in (point.time, past.time))
+    )
     weights = (age > 0) * np.exp(-age * drift.epoch / drift.memory)
 
     def in_tile(others):
