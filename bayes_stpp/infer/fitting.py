@@ -60,10 +60,13 @@ def fit(
         For each reason not to trust the result. ``Fit.problems`` keeps them.
     """
     began, model = time.perf_counter(), model if isinstance(model, Model) else load_model(model)
-    method = method or model.default_method
-    if method not in model.methods:
-        raise unknown(f"method for {model.name}:", method, model.methods)
-    settings, seed = Options(**{**model.fit_defaults, **options}), check_seed(seed)
+    usual, methods, defaults = model.inference()
+    method = method or usual
+    if method in model.methods and method not in methods:
+        raise InputError(f"{model!r} cannot be fitted by {method}. Use {' or '.join(methods)}.")
+    if method not in methods:
+        raise unknown(f"method for {model.name}:", method, methods)
+    settings, seed = Options(**{**defaults, **options}), check_seed(seed)
     program = _bind(model, events)
     with ExitStack() as stack:
         # NumPy's idle BLAS threads spin, and on small matrices only take cores from torch.

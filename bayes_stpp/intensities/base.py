@@ -50,6 +50,10 @@ class Intensity(ABC):
         log_rate, integral = self.log_rate(events, queries), self.integral(events, segments)
         return lambda params: (log_rate(params), integral(params))
 
+    def log_background(self, events: Table, queries: Table) -> Term | None:
+        """Return the log of the part of λ that no event caused, if λ is a sum of such parts."""
+        return None
+
     def log_magnitude_density(self, queries: Table) -> Term | None:
         """Return the log density of each query's magnitude, if the model has magnitudes."""
         return None

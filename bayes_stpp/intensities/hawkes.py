@@ -81,6 +81,9 @@ class HawkesIntensity(Intensity):
         base, excited = self.background.log_rate(events, queries), self.excitation(events, queries)
         return lambda params: (base(params).exp() + excited(params)).log()
 
+    def log_background(self, events: Table, queries: Table) -> Term:
+        return self.background.log_rate(events, queries)
+
     def total_rate(self, events: Table, queries: Table) -> Term:
         base, offspring = self.background.total_rate(events, queries), self.offspring(events)
         # A row of padding in front stands for "no earlier event".

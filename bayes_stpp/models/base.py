@@ -106,6 +106,10 @@ class Model(pydantic.BaseModel):
         """Put the intensity on a window. Override it for a likelihood of another form."""
         return Process(program.intensity, program.level, data)
 
+    def inference(self) -> tuple[str, tuple[str, ...], Mapping[str, Any]]:
+        """Return the default method, all methods and the fit defaults, if options change them."""
+        return self.default_method, self.methods, self.fit_defaults
+
     def starts(self, design: Design, domain: Domain) -> list[dict[str, Any]]:
         """Offer starting values to try besides the parameters' own, if there are local optima."""
         return []

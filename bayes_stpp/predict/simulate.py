@@ -45,6 +45,7 @@ def empty_events(
         crs,
         area,
         mark=Labels(tuple(marks), none) if marks else None,
+        magnitude=np.empty(0),
         sequence=Labels(tuple(map(str, range(sequences))), none) if sequences > 1 else None,
     )
 
