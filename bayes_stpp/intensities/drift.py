@@ -19,7 +19,7 @@ from bayes_stpp.ops.arrays import Floats, Ints
 _TILES_ACROSS, _MOST_ACROSS = 16, 64
 #: A tile's anchors are reweighted by at most this factor, and as if it had this many more events
 #: at its usual share, so that a tile with few anchors can neither dominate nor vanish.
-_HIGHEST, _PRIOR_COUNT = 4.0, 0.5
+_HIGHEST, _PRIOR_COUNT = 4.0, 5.0
 
 
 @storable("drift")

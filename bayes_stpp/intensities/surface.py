@@ -7,11 +7,9 @@ at one scale from one set of *anchors*, every kernel normalised to the region. T
 is cut into folds of time, and within a fold the layers leave out that fold's own anchors.
 Otherwise each event would explain itself and its offspring, and the finest layer would always win.
 
-With drift, a share ``drift`` of each set's layers has its anchors reweighted towards the districts
-where events have lately been.
+With drift, the anchors are reweighted towards the districts where events have lately been.
 """
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -206,10 +204,10 @@ class Surface:
     def _fold(self, time: Floats) -> Ints:
         return np.searchsorted(self._folds, time, side="right") % len(self._folds)
 
-    def _layers(self, queries: Table, events: Table | None) -> Tensor:
-        """Evaluate every layer, ``[layers, queries]``; drifted, if ``events`` are given."""
+    def _layers(self, events: Table, queries: Table) -> Floats:
+        """Evaluate every layer at queries of one sequence, ``[layers, queries]``."""
         group, recent = self._fold(queries.time), None
-        if events is not None and self.drift is not None:
+        if self.drift is not None:
             epochs, epoch = np.unique(self.drift.index(queries.time), return_inverse=True)
             group, recent = group + len(self._folds) * epoch, self.drift.recent(events, epochs)
         layers = np.empty((len(self._sets) * self._scales, len(queries)))
@@ -219,7 +217,7 @@ class Surface:
             layers[:, rows] = np.vstack(
                 [s.density(queries[rows], fold, counts) for s in self._sets]
             )
-        return torch.from_numpy(layers)
+        return layers
 
     def density(self, events: Table, queries: Table) -> Term:
         """Return the density at each query given its mark and the earlier events, per km²."""
@@ -227,36 +225,23 @@ class Surface:
         base = (lambda _: flat) if self._zones is None else self._zones.density(queries.xy)
         if not self._sets:
             return base
-        layers = self._layers(queries, None)
-        if self.drift is not None:
-            layers = torch.cat([layers, torch.empty_like(layers)])
-            for sequence in np.unique(queries.sequence):
-                rows, past = queries.sequence == sequence, events[events.sequence == sequence]
-                layers[len(layers) // 2 :, rows] = self._layers(queries[rows], past)
-
-        def term(params: Params) -> Tensor:
-            first, weights = params["surface"][0], params["surface"][1:]
-            if self.drift is not None:
-                drift = params["drift"].repeat_interleave(self._scales)
-                weights = torch.cat([(1 - drift) * weights, drift * weights])
-            return first * base(params) + weights @ layers
-
-        return term
+        values = np.empty((len(self._sets) * self._scales, len(queries)))
+        apart = queries.sequence * (self.drift is not None)  # Only drift tells sequences apart.
+        for sequence in np.unique(apart):
+            rows = apart == sequence
+            values[:, rows] = self._layers(events[events.sequence == sequence], queries[rows])
+        layers = torch.from_numpy(values)
+        return lambda params: params["surface"][0] * base(params) + params["surface"][1:] @ layers
 
     def draw(self, launch: Launch, events: Table, recent: Floats | None) -> Floats:
         """Draw a place for each event on a path, given the paths' ``recent`` counts if it drifts."""
         draws, draw, rng = launch.draws, launch.draw[events.sequence], launch.rng
         places, fold = np.full((len(draw), 2), np.nan), self._fold(events.time)
-        part, drifted = np.zeros(len(draw), dtype=np.int64), np.zeros(len(draw), dtype=bool)
-        if self._sets:
-            part = choose(draws["surface"], draw, rng)
+        part = choose(draws["surface"], draw, rng) if self._sets else np.zeros_like(draw)
         own, scale = np.divmod(part - 1, max(self._scales, 1))
-        if recent is not None:
-            drifted = rng.random(len(draw)) < draws["drift"][draw, own]
-        for (index, layers), drifts in itertools.product(enumerate(self._sets), (False, True)):
-            if len(rows := np.flatnonzero((own == index) & (drifted == drifts))):
-                counts = recent if drifts else None
-                places[rows] = layers.draw(events[rows], fold[rows], scale[rows], counts, rng)
+        for index, layers in enumerate(self._sets):
+            if len(rows := np.flatnonzero(own == index)):
+                places[rows] = layers.draw(events[rows], fold[rows], scale[rows], recent, rng)
         if self._zones is not None:
             places[part == 0] = self._zones.draw(draws, draw[part == 0], rng)
         rest = np.isnan(places[:, 0])

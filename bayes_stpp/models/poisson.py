@@ -133,16 +133,6 @@ class Separable(Drifting):
                 may_be_zero=True,
                 headline=False,
             )
-        if design["drift"]:
-            meaning = "share of the surface that follows recent events"
-            declared["drift"] = Parameter(
-                Prior("Beta", 1, 1),
-                0.3,
-                meaning,
-                dims={"anchors": [a.name for a in design["anchors"]]},
-                support=UNIT,
-                may_be_zero=True,
-            )
         return declared
 
     def separable(self, design: Design, domain: Domain) -> Background:

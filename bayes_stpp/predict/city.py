@@ -45,7 +45,6 @@ def simulate_city(seed: int = 0) -> Events:
         "daily": [0.3, -0.6, 0.1, -0.2, *[0] * 8],
         "weekly": [-0.15, -0.15, -0.1, 0, 0.2, 0.3, -0.1],
         "weekend": 0,
-        "drift": 0,
         "level_sd": 0.12,
         "level_memory": 14,
         "level_gain": 0.5,
@@ -53,7 +52,7 @@ def simulate_city(seed: int = 0) -> Events:
     events = read_events(examples, region=region)
     layers = Hawkes(min_scale=0).bind(events).parameters["surface"].shape[0]
     fixed["surface"] = [0.1, *[0] * (layers - 3), 0.9, 0]
-    return simulate(Hawkes(min_scale=0, priors=TRUTH | fixed), events, seed=seed)
+    return simulate(Hawkes(min_scale=0, drift=False, priors=TRUTH | fixed), events, seed=seed)
 
 
 def as_export(events: Events) -> pd.DataFrame:

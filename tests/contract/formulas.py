@@ -83,13 +83,13 @@ def density(program, design, params, point, past=None):
         "history": fold < 0,
         "same mark": others & (table.mark == point.mark[0]),
     }
-    for index, anchors in enumerate(design["anchors"]):
+    for anchors in design["anchors"]:
         seen = sets[anchors.name]
         weights = seen / seen.sum()
-        if "drift" in params:
+        if design["drift"]:
             usual = table.xy[others if anchors.by_mark else seen]
             moved = seen * drift_factors(design["drift"], table.xy, usual, past, point)
-            weights += params["drift"][index] * (moved / moved.sum() - weights)
+            weights = moved / moved.sum()
         for scale in design["scales"]:
             centres, masses = _kernels(program, scale)
             layers.append(weights @ (gaussian(point.xy - centres, scale) / masses))
@@ -108,7 +108,7 @@ def drift_factors(drift, places, usual, past, point):
         return (tiles[0] == tiles[1]).all(axis=-1)
 
     expected = weights.sum() * in_tile(usual).mean(axis=1)
-    return np.minimum((in_tile(past.xy) @ weights + 0.5) / (expected + 0.5), 4)
+    return np.minimum((in_tile(past.xy) @ weights + 5) / (expected + 5), 4)
 
 
 def background(program, design, params, point, past=None):
