@@ -62,7 +62,7 @@ class Drift:
         return np.floor((time - self.origin) / self.epoch + 1e-9).astype(np.int64)
 
     def recent(self, events: Table, epochs: Ints) -> Floats:
-        """Return the discounted counts before each of some ascending epochs, ``[epochs, tiles]``."""
+        """Return the discounted counts before some ascending epochs, ``[epochs, tiles]``."""
         own, counts = self.index(events.time), np.zeros((len(epochs), self.size))
         row = np.searchsorted(epochs, own, side="right")
         used = row < len(epochs)

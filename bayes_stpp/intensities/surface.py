@@ -82,7 +82,7 @@ class Layers:
         return first, stop, skip, resume
 
     def density(self, queries: Table, fold: int, recent: Floats | None) -> Floats:
-        """Evaluate within one fold, ``[scales, queries]``, weighting anchors by ``recent`` counts."""
+        """Evaluate in one fold, ``[scales, queries]``, weighting anchors by ``recent`` counts."""
         density = np.full((len(self._scales), len(queries)), 1 / self._region.area)
         group = queries.mark * self._anchors.by_mark
         weights = np.ones(len(self._anchors.xy))
@@ -234,7 +234,7 @@ class Surface:
         return lambda params: params["surface"][0] * base(params) + params["surface"][1:] @ layers
 
     def draw(self, launch: Launch, events: Table, recent: Floats | None) -> Floats:
-        """Draw a place for each event on a path, given the paths' ``recent`` counts if it drifts."""
+        """Draw a place for each event on a path, given any ``recent`` counts of the paths."""
         draws, draw, rng = launch.draws, launch.draw[events.sequence], launch.rng
         places, fold = np.full((len(draw), 2), np.nan), self._fold(events.time)
         part = choose(draws["surface"], draw, rng) if self._sets else np.zeros_like(draw)

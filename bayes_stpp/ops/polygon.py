@@ -17,11 +17,11 @@ _REACH = 6.0
 #: Three-point Gauss-Legendre rule on [0, 1].
 _NODES = (0.5 - math.sqrt(0.15), 0.5, 0.5 + math.sqrt(0.15))
 _WEIGHTS = (5 / 18, 8 / 18, 5 / 18)
-#: Spacing in log scale of the tabulated masses; cubic interpolation then errs by under 1e-4.
-_SPACING = 0.2
+#: Spacing in log scale of the tabulated masses; cubic interpolation then errs by about 1e-4.
+_SPACING = 0.15
 #: Scales from this share of the polygon's extent up are tabulated, on so many rungs, at places
 #: this many of the least such scale apart.
-_WIDE, _RUNGS, _TABLE_STEP = 0.01, 30, 0.3
+_WIDE, _RUNGS, _TABLE_STEP = 0.01, 40, 0.3
 #: The cells, along the longer side, of the raster that spots points far from the boundary.
 _CLEARANCE_CELLS = 400
 
