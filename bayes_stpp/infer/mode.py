@@ -56,6 +56,8 @@ def find_mode(
     usable = [start for start in starts if objective(start, sample, jacobian)[0] < math.inf]
     if not usable:
         raise objective.failure(starts[0])
+    if not objective.size:
+        return Mode(usable[0], objective(usable[0], None, jacobian)[0], np.empty(0), True)
     with bar("Finding the mode", None, progress) as advance:
 
         def search(start: Floats, steps: int, batch: int | None) -> Mode:

@@ -87,7 +87,9 @@ class Objective:
             torch.default_generator.manual_seed(self.evaluations)
             loss = -self.log_joint(point, batch, jacobian)
             value, gradient = math.inf, np.zeros(self.size)
-            if loss.isfinite():
+            if loss.isfinite() and not self.size:
+                value = loss.item()
+            elif loss.isfinite():
                 slope = torch.autograd.grad(loss, point)[0].numpy()
                 if np.isfinite(slope).all():
                     value, gradient = loss.item(), slope

@@ -161,7 +161,8 @@ class Model(pydantic.BaseModel):
 
     def __repr_args__(self) -> Any:
         fields = type(self).model_fields
-        return [(key, value) for key, value in self if value != fields[key].default]
+        own = ((key, getattr(self, key)) for key in fields)  # Iterating gives cached values too.
+        return [(key, value) for key, value in own if value != fields[key].default]
 
     def __str__(self) -> str:
         return repr(self)
