@@ -90,7 +90,7 @@ def test_the_level_factor_makes_intervals_hold(drifting):
     frame = result.to_frame()
     assert (len(frame), frame["observed"].sum()) == (200, len(test))
     weekday = train.to_frame().groupby(pd.Grouper(key="time", freq="D")).size()[4:]
-    usual = weekday.groupby(weekday.index.weekday).mean()[frame["start"].dt.weekday]
+    usual = weekday.groupby(weekday.index.day_of_week).mean()[frame["start"].dt.day_of_week]
     assert np.abs(result.baseline.counts.mean(axis=0)[:, 0] - usual).max() < 4.5 * np.sqrt(50 / 300)
 
 
