@@ -15,7 +15,7 @@ _READERS = {
     "network": ("network", "read_network"),
     "incidents": ("incidents", "read_incidents"),
 }
-CONTEXT_OPTIONS = tuple(_READERS)
+CONTEXT_OPTIONS = (*_READERS, "incident_duration")
 
 
 def with_context(events: Events, options: ReadOptions) -> Events:

@@ -10,6 +10,7 @@ from bayes_stpp.io.sheet import Sheet
 
 #: The fields of EasyTPP, then of Seahorse.
 _TIMES, _MARKS, _PLACES = ("time_since_start", "times"), ("type_event", "marks"), ("locations",)
+_HINTS = {"own_windows": True, "time_format": "number"}
 
 
 def unpack_sequences(records: list[dict[str, Any]], name: str) -> Sheet | None:
@@ -18,6 +19,8 @@ def unpack_sequences(records: list[dict[str, Any]], name: str) -> Sheet | None:
     def key(names: tuple[str, ...]) -> str | None:
         return next((n for n in names if records and isinstance(records[0].get(n), list)), None)
 
+    if key(("events",)):
+        return _from_objects(records, name)
     times, marks, places = key(_TIMES), key(_MARKS), key(_PLACES)
     if times is None:
         return None
@@ -36,4 +39,15 @@ def unpack_sequences(records: list[dict[str, Any]], name: str) -> Sheet | None:
             raise InputError(f"Every location in {name} must be a pair of numbers.")
         frame[["x", "y"]] = columns["place"]
     frame.index += 1
-    return Sheet(name, frame, hints={"own_windows": True, "time_format": "number"})
+    return Sheet(name, frame, hints=dict(_HINTS))
+
+
+def _from_objects(records: list[dict[str, Any]], name: str) -> Sheet:
+    """Read Seahorse's published layout, in which ``events`` lists objects with t, x and y."""
+    events = [event for record in records for event in record.get("events") or []]
+    if not all(isinstance(event, dict) for event in events):
+        raise InputError(f"Every entry of events in {name} must be an object, with t, x and y.")
+    frame = pd.DataFrame(events, index=range(1, len(events) + 1))
+    lengths = [len(record.get("events") or []) for record in records]
+    frame["sequence"] = np.repeat(range(len(records)), lengths)
+    return Sheet(name, frame, hints=dict(_HINTS) if "t" in frame else {})

@@ -141,6 +141,8 @@ def _from_json(text: str, name: str) -> Sheet:
 def _records(document: Any, name: str) -> list[Any]:
     if isinstance(document, list):
         return document
+    if "sequence_id" in document and isinstance(document.get("events"), list):
+        return [document]
     if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):
         return [dict(zip(document["columns"], row, strict=False)) for row in document["data"]]
     lists = [k for k, v in document.items() if isinstance(v, list) and v and isinstance(v[0], dict)]
