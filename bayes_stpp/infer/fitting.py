@@ -52,7 +52,7 @@ def fit(
         same result as if it had never stopped. Delete it once the fit is saved.
     **options
         ``draws``, ``chains``, ``warmup``, ``target_accept``, ``steps``, ``batch_size``,
-        ``optimizer``, ``adam_steps`` and ``learning_rate``.
+        ``optimizer``, ``tolerance``, ``adam_steps`` and ``learning_rate``.
 
     Warns
     -----

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,8 +17,8 @@ from bayes_stpp.progress import bar
 #: Rival starts each get this many L-BFGS steps, or this share of Adam's, and the best goes on.
 _TRIAL_STEPS, _TRIAL_SHARE = 25, 0.1
 _MOST_STEPS = 2000
-#: L-BFGS has converged when ten steps gain less than this many nats in all.
-_PATIENCE, _LEAST_GAIN = 10, 1e-3
+#: The steps over which the gain is compared with the tolerance.
+_PATIENCE = 10
 #: One run of L-BFGS moves no coordinate further, which keeps trial steps off absurd scales.
 _TRUST = 3.0
 
@@ -63,7 +64,8 @@ def find_mode(
         def search(start: Floats, steps: int, batch: int | None) -> Mode:
             if adam:
                 return _adam(objective, start, steps, options.learning_rate, jacobian, rng, advance)
-            return _lbfgs(lambda free: objective(free, batch, jacobian), start, steps, advance)
+            loss = partial(objective, batch=batch, jacobian=jacobian)
+            return _lbfgs(loss, start, steps, options.tolerance, advance)
 
         start = usable[0]
         if len(usable) > 1:
@@ -79,6 +81,7 @@ def _lbfgs(
     loss: Callable[[Floats], tuple[float, Floats]],
     start: Floats,
     steps: int,
+    tolerance: float,
     advance: Callable[[], None],
 ) -> Mode:
     (best, gradient), free = loss(start), start
@@ -92,7 +95,7 @@ def _lbfgs(
         return (value / scale if value < math.inf else best / scale + 1), slope / scale
 
     def settled() -> bool:
-        return len(losses) > _PATIENCE and losses[-_PATIENCE - 1] - losses[-1] < _LEAST_GAIN
+        return len(losses) > _PATIENCE and losses[-_PATIENCE - 1] - losses[-1] < tolerance
 
     def watch(intermediate_result: optimize.OptimizeResult) -> None:
         losses.append(intermediate_result.fun * scale)
@@ -113,7 +116,7 @@ def _lbfgs(
         )
         value, gradient = loss(found.x)
         stalled, confined = (
-            best - value < _LEAST_GAIN,
+            best - value < tolerance,
             np.abs(found.x - free).max() > 0.999 * _TRUST,
         )
         if value < best:

@@ -27,6 +27,8 @@ class Options(pydantic.BaseModel):
     batch_size: int = Field(100_000, ge=1)
     #: How the mode is found. Adam suits networks, and takes minibatches.
     optimizer: Literal["lbfgs", "adam"] = "lbfgs"
+    #: L-BFGS has converged when ten steps gain less than this many nats in all.
+    tolerance: float = Field(1e-3, gt=0)
     adam_steps: int = Field(2000, ge=1)
     learning_rate: float = Field(0.01, gt=0)
 
