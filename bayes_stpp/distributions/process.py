@@ -1,5 +1,6 @@
 """A point process on a window: its likelihood and its simulation, at any parameter values."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -108,7 +109,7 @@ class Process:
             edges = np.linspace(start, end, steps + 1)
         else:
             edges = self.level.edges(start, end)
-            levels, highest = self._start_levels(self.level, data, draws, draw)
+            levels, highest = self.start_levels(self.level, data, draws, draw)
         tracked = levels is not None and edges[1] < end
         launch = Launch(draws, draw, data.history, start, end, highest, tracked, budget, rng)
         paths, level = self.intensity.paths(launch), np.ones(len(draw))
@@ -125,9 +126,10 @@ class Process:
                 )
             yield step.events[data.window.recorded(step.events.time)]
 
-    def _start_levels(
+    def start_levels(
         self, level: Level, data: Observation, draws: Draws, draw: Ints
     ) -> tuple[LevelPaths, Floats]:
+        """Return each path's level at the start of one sequence's window, and its ceiling."""
         start = float(data.window.start[0])
         past = data.between(start, start)
         segments = level.segments(past.window, self.intensity.earliest, past.window.gaps.ravel())
@@ -189,6 +191,18 @@ class Likelihood:
         """Return the log-likelihood."""
         log_rate, survival = self.parts(params)
         return log_rate.sum() + survival.sum() + self.magnitudes(params)
+
+    def share(self, part: int, parts: int) -> Term:
+        """Return the terms of every ``parts``-th event, with that share of the survival term."""
+        some, scored = copy.copy(self), self._scored[part::parts]
+        some._terms = self._intensity.terms(self._events, scored, self._segments)
+        some._magnitudes = self._intensity.log_magnitude_density(scored)
+
+        def term(params: Params) -> Tensor:
+            log_rate, survival = some.parts(params)
+            return log_rate.sum() + survival.sum() / parts + some.magnitudes(params)
+
+        return term
 
     def magnitudes(self, params: Params) -> Tensor | float:
         """Return the log density of the magnitudes, which ``by_block`` leaves out."""

@@ -59,13 +59,20 @@ def find_mode(
         raise objective.failure(starts[0])
     if not objective.size:
         return Mode(usable[0], objective(usable[0], None, jacobian)[0], np.empty(0), True)
+    moves = np.ones(objective.size)
+    for name, site in objective.sites.items():
+        moves[site] = not (jacobian and objective.program.parameters[name].held)
+
+    def loss(free: Floats, batch: int | None) -> tuple[float, Floats]:
+        value, gradient = objective(free, batch, jacobian)
+        return value, gradient * moves
+
     with bar("Finding the mode", None, progress) as advance:
 
         def search(start: Floats, steps: int, batch: int | None) -> Mode:
             if adam:
-                return _adam(objective, start, steps, options.learning_rate, jacobian, rng, advance)
-            loss = partial(objective, batch=batch, jacobian=jacobian)
-            return _lbfgs(loss, start, steps, options.tolerance, advance)
+                return _adam(objective, loss, start, steps, options.learning_rate, rng, advance)
+            return _lbfgs(partial(loss, batch=batch), start, steps, options.tolerance, advance)
 
         start = usable[0]
         if len(usable) > 1:
@@ -134,17 +141,17 @@ def shuffled(count: int, rng: np.random.Generator) -> Iterator[int]:
 
 def _adam(
     objective: Objective,
+    loss: Callable[[Floats, int | None], tuple[float, Floats]],
     start: Floats,
     steps: int,
     learning_rate: float,
-    jacobian: bool,
     rng: np.random.Generator,
     advance: Callable[[], None],
 ) -> Mode:
     point, losses, count = tensor(start), [], len(objective.batches)
     optimizer, batches = Adam(point), shuffled(count, rng)
     for step in range(steps):
-        value, gradient = objective(point.numpy(), next(batches), jacobian)
+        value, gradient = loss(point.numpy(), next(batches))
         if value == math.inf:
             raise objective.failure(point.numpy())
         warm_up, cooling = min((step + 1) / 20, 1), (1 + math.cos(math.pi * step / steps)) / 2
@@ -156,9 +163,7 @@ def _adam(
     tail = max(len(passes) // 10, 1)
     gain = passes[-2 * tail : -tail].mean() - passes[-tail:].mean() if len(passes) > 1 else math.inf
     converged = bool(gain < 0.005 * len(objective.program.data.scored))
-    return Mode(
-        point.numpy(), objective(point.numpy(), None, jacobian)[0], np.array(losses), converged
-    )
+    return Mode(point.numpy(), loss(point.numpy(), None)[0], np.array(losses), converged)
 
 
 class Adam:

@@ -45,8 +45,7 @@ class Objective:
     @cached_property
     def batches(self) -> list[Process]:
         """Parts of the data whose log-likelihoods sum to the whole."""
-        parts = self.program.data.batches(self._batch_size)
-        return [self.program.process] if len(parts) == 1 else [self.program.on(p) for p in parts]
+        return self.program.model.batches(self.program, self._batch_size)
 
     def unconstrain(self, params: Mapping[str, Tensor]) -> Floats:
         """Pack values of the learned parameters."""

@@ -113,12 +113,17 @@ class LevelPaths:
         self._current = np.zeros_like(self._past)
         self._current[0], self._current[1] = counts @ (block == 0), integrals @ (block == 0)
 
+    def mean(self) -> Floats:
+        """Return each path's expected level given all that it has seen, if it has no ceiling."""
+        shape, rate = self._mass + self._gain * self._past + self._current
+        return shape / rate
+
     def draw(self, highest: Floats, rng: np.random.Generator) -> Floats:
         """Draw each path's level given all that it has seen."""
         shape, rate = self._mass + self._gain * self._past + self._current
         return draw_gamma_below(shape, rate, highest, rng)
 
-    def observe(self, counts: Ints, integrals: Floats) -> None:
+    def observe(self, counts: Ints | Floats, integrals: Floats) -> None:
         """Take in the counts and integrals of the rest of the block, and move to the next."""
         # An exhausted path's integral can overflow; its level no longer matters.
         rest = np.stack([counts, np.nan_to_num(integrals, posinf=0.0)])

@@ -10,13 +10,14 @@ Otherwise each event would explain itself and its offspring, and the finest laye
 With drift, the anchors are reweighted towards the districts where events have lately been.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import shapely
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from bayes_stpp.data.covariates import ZoneCovariates, weighted_moments
@@ -28,6 +29,9 @@ from bayes_stpp.intensities.drift import Drift, factors
 from bayes_stpp.intensities.paths import Draws, Launch
 from bayes_stpp.ops.arrays import Floats, Ints, choose, tensor
 from bayes_stpp.ops.lattice import Lattice, snap
+
+#: Given centres and a scale, each Gaussian's mass in each of some shapes, ``[centres, shapes]``.
+Inside = Callable[[Floats, float], sparse.csr_array]
 
 
 @storable("anchors")
@@ -101,6 +105,18 @@ class Layers:
                     row[rows] = lattice.density(on_nodes, queries.xy[rows]) / total
         return density
 
+    def masses(self, inside: Inside, flat: Floats, mark: Ints, fold: Ints) -> Floats:
+        """Integrate over shapes that tile the region, ``[queries, scales, shapes]``."""
+        masses = np.tile(flat, (len(mark), len(self._scales), 1))
+        for scale, lattice in enumerate(self._lattices):
+            within = inside(lattice.centres, lattice.scale)
+            whole, ranges = within.sum(axis=1), zip(*self._visible(mark, fold), strict=True)
+            for row, (first, stop, skip, resume) in zip(masses, ranges, strict=True):
+                seen = np.concatenate([lattice.node[first:skip], lattice.node[resume:stop]])
+                if len(seen):
+                    row[scale] = np.bincount(seen, None, len(whole)) / whole @ within / len(seen)
+        return masses
+
     def draw(
         self,
         events: Table,
@@ -168,6 +184,17 @@ class ZoneBase:
 
         return term
 
+    def masses(self, shapes: Sequence[shapely.Geometry]) -> Term:
+        """Return the mass in shapes that tile the region, ``[shapes]``."""
+        overlaps = shapely.intersection(np.array(self._pieces)[:, None], np.array(shapes))
+        values, areas = tensor(self._values), tensor(shapely.area(overlaps))
+
+        def term(params: Params) -> Tensor:
+            masses = (values @ params["zone_effect"]).softmax(0) @ areas
+            return masses / masses.sum()
+
+        return term
+
     def draw(self, draws: Draws, draw: Ints, rng: np.random.Generator) -> Floats:
         """Draw one place for each entry of ``draw``."""
         effect = draws["zone_effect"] @ self._values.T
@@ -231,6 +258,16 @@ class Surface:
             rows = apart == sequence
             values[:, rows] = self._layers(events[events.sequence == sequence], queries[rows])
         layers = torch.from_numpy(values)
+        return lambda params: params["surface"][0] * base(params) + params["surface"][1:] @ layers
+
+    def masses(self, shapes: Sequence[shapely.Geometry], inside: Inside, queries: Table) -> Term:
+        """Integrate over shapes that tile the region, ``[queries, shapes]``, leaving out drift."""
+        flat = shapely.area(np.array(shapes)) / self._region.area
+        base = (lambda _: tensor(flat)) if self._zones is None else self._zones.masses(shapes)
+        if not self._sets:
+            return lambda params: base(params).expand(len(queries), -1)
+        fold = self._fold(queries.time)
+        layers = tensor(np.hstack([s.masses(inside, flat, queries.mark, fold) for s in self._sets]))
         return lambda params: params["surface"][0] * base(params) + params["surface"][1:] @ layers
 
     def draw(self, launch: Launch, events: Table, recent: Floats | None) -> Floats:

@@ -110,6 +110,11 @@ class Model(pydantic.BaseModel):
         """Return the default method, all methods and the fit defaults, if options change them."""
         return self.default_method, self.methods, self.fit_defaults
 
+    def batches(self, program: "Program", size: int) -> list[Process]:
+        """Divide the training data into minibatches whose log-likelihoods sum to the whole."""
+        parts = program.data.batches(size)
+        return [program.process] if len(parts) == 1 else [program.on(part) for part in parts]
+
     def starts(self, design: Design, domain: Domain) -> list[dict[str, Any]]:
         """Offer starting values to try besides the parameters' own, if there are local optima."""
         return []

@@ -1,5 +1,6 @@
 """Models that add something to a background, which may itself be any Poisson-type model."""
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -50,6 +51,10 @@ class OnBackground(Drifting):
         if self.seasonality != "auto":
             spec = {"seasonality": self.seasonality} | spec
         return build_model(spec)
+
+    def inference(self) -> tuple[str, tuple[str, ...], Mapping[str, Any]]:
+        usual, methods, defaults = super().inference()
+        return usual, methods, {**self.background_model.inference()[2], **defaults}
 
     def notes(self, design: Design, domain: Domain) -> list[str]:
         return self.background_model.notes(design["background"], domain)

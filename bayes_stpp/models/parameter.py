@@ -42,6 +42,9 @@ class Parameter:
         Whether a positive parameter may be fixed at zero.
     headline
         Whether a summary shows it; curve coefficients and network weights are left out.
+    held
+        Whether it stays at its start in the search for the point that SVI and NUTS begin from.
+        That suits the scales of a whitened field, whose joint mode is far from the posterior mass.
     """
 
     prior: Any
@@ -55,6 +58,7 @@ class Parameter:
     simplex: bool = False
     may_be_zero: bool = False
     headline: bool = True
+    held: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:

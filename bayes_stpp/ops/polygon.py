@@ -103,6 +103,10 @@ class Boundary:
         inside = _mass(self._chords, self._skips, centres, np.full(len(first), side / 100)) > 0.5
         return side, distance * inside[np.searchsorted(labels, patches)]
 
+    def direct_mass(self, centres: Floats, scale: float) -> Floats:
+        """Integrate with no table, which would not repay its cost on a small polygon."""
+        return _mass(self._chords, self._skips, centres, np.full(len(centres), scale))
+
     @cached_property
     def _table(self) -> Floats:
         """Tabulate by scale, x and y. Blurring one narrow kernel's masses gives all wider ones'."""
