@@ -7,6 +7,9 @@ from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
 from .evaluate.backtest import Backtest as Backtest
 from .evaluate.backtest import backtest as backtest
+from .evaluate.compare import Comparison as Comparison
+from .evaluate.compare import compare as compare
+from .evaluate.diagnose import diagnose as diagnose
 from .evaluate.score import Score as Score
 from .evaluate.score import score as score
 from .infer.fit import Fit as Fit
@@ -21,6 +24,7 @@ from .models.priors import Prior as Prior
 from .models.registry import load_model as load_model
 from .models.registry import model_names as model_names
 from .models.self_correcting import SelfCorrecting as SelfCorrecting
+from .plots.page import report as report
 from .predict.forecast import forecast as forecast
 from .predict.result import Forecast as Forecast
 from .predict.simulate import empty_events as empty_events

@@ -52,7 +52,8 @@ def assaults(data: Path, fit: Path) -> None:
     events, region = data / "assaults.csv.gz", data / "community_areas.geojson"
     window = ["--start", "2017-01-01", "--end", "2019-01-01"]
     print(
-        f"assaults: fit in {run('fit', events, '--region', region, *window, '--out', fit)[1]} (target 120 s)"
+        f"assaults: fit in {run('fit', events, '--region', region, *window, '--out', fit)[1]} "
+        "(target 120 s)"
     )
     window = ["--start", "2019-01-01", "--end", "2019-12-31", "--horizon", "7d", "--json"]
     for name, target, cells in (

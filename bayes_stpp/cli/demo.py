@@ -41,10 +41,8 @@ def demo(
     style.save(stpp.plots.fan_chart(daily, events, ax=style.new_axes()), out / "fan_chart.png")
     gridded = stpp.forecast(fit, horizon="14d", by="grid:500m", seed=seed)
     style.save(stpp.plots.forecast_map(gridded, ax=style.new_axes(7, 5.5)), out / "map.png")
-    say(
-        "\nWrote events.csv, region.geojson, fit.nc, forecast.csv, fan_chart.png and map.png in "
-        f"{out}."
-    )
+    page = stpp.report(fit, events, out=out / "report.html", seed=seed)
+    say(f"\nThe events, fit, forecast table and figures are in {out}. Open the report:\n{page}")
 
 
 def _claim(out: Path) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import bayes_stpp
-from bayes_stpp.cli import data, demo, evaluating, fitting, predicting
+from bayes_stpp.cli import checking, data, demo, evaluating, fitting, predicting
 from bayes_stpp.cli.printing import tell
 from bayes_stpp.errors import DataWarning, FitError, FitWarning, InputError
 
@@ -27,6 +27,9 @@ for command in (
     predicting.simulate,
     evaluating.score,
     evaluating.backtest,
+    checking.diagnose,
+    checking.compare,
+    checking.report,
 ):
     app.command()(command)
 
@@ -45,7 +48,7 @@ def _root(
 ) -> None:
     """Bayesian point processes: from a table of events to a posterior and count forecasts.
 
-    Try `bayes-stpp demo` first. With your own file: inspect, fit, then forecast.
+    Try `bayes-stpp demo` first. With your own file: inspect, fit, then report.
     """
 
 

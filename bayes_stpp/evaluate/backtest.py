@@ -49,19 +49,19 @@ class Backtest:
     origin: Ints
     recorded: Bools
 
+    def scored(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the draws and the observed counts of the bins that are scored."""
+        return self.forecast.counts[:, self.recorded], self.observed[self.recorded]
+
     @cached_property
     def metrics(self) -> dict[str, float]:
         """CRPS, MAE, RMSE, MAPE and the coverage of 90% intervals."""
-        return metrics.summarise(
-            self.forecast.counts[:, self.recorded], self.observed[self.recorded]
-        )
+        return metrics.summarise(*self.scored())
 
     @cached_property
     def baseline_metrics(self) -> dict[str, float]:
         """The same figures for the seasonal mean."""
-        return metrics.summarise(
-            self.baseline.counts[:, self.recorded], self.observed[self.recorded]
-        )
+        return replace(self, forecast=self.baseline).metrics
 
     def summary(self) -> pd.DataFrame:
         """Tabulate the model's figures above the baseline's."""
@@ -78,6 +78,9 @@ class Backtest:
 
     def __repr__(self) -> str:
         return self.summary().to_string(float_format="{:.3f}".format)
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html(float_format="{:.3f}".format)
 
 
 def backtest(

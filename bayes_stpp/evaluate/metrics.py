@@ -44,3 +44,11 @@ def summarise(draws: np.ndarray, observed: np.ndarray) -> dict[str, float]:
         "mape": float((error[seen] / observed[seen]).mean()) if seen.any() else np.nan,
         "coverage": float(coverage(draws, observed).mean()),
     }
+
+
+def hot_spot_capture(draws: np.ndarray, observed: np.ndarray, share: float = 0.1) -> float:
+    """Return the share of events in the top ``share`` of cells, as each forecast ranks them."""
+    if observed.shape[1] < 2 or not observed.any():
+        return np.nan
+    top = np.argsort(-draws.mean(axis=0), axis=1)[:, : max(round(share * observed.shape[1]), 1)]
+    return float(np.take_along_axis(observed, top, axis=1).sum() / observed.sum())

@@ -1,5 +1,6 @@
 """The result of fitting a model."""
 
+import html
 import os
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -93,6 +94,11 @@ class Fit:
 
     def __repr__(self) -> str:
         return self.describe()
+
+    def _repr_html_(self) -> str:
+        lines = [summary.heading(self), *summary.notes(self), *self.problems]
+        first, *rest = (f"<p>{html.escape(line)}</p>" for line in lines)
+        return "".join([first, self.summary().to_html(float_format=summary.number), *rest])
 
 
 _RECORDED = ("method", "seed", "is_point", "diagnostics", "problems", "options", "losses")

@@ -27,7 +27,7 @@ from bayes_stpp.ops.arrays import Floats
 
 
 def fit(
-    model: Model | str | os.PathLike[str] | Mapping[str, Any],
+    model: Model | Program | str | os.PathLike[str] | Mapping[str, Any],
     events: Events,
     method: str | None = None,
     *,
@@ -42,7 +42,8 @@ def fit(
     Parameters
     ----------
     model
-        A model, its name, or a spec.
+        A model, its name, or a spec. A bound program keeps the priors, region and surface that it
+        took from other events.
     method
         ``"map"``, ``"svi"`` or ``"nuts"``; by default the model's own choice.
     init
@@ -59,7 +60,10 @@ def fit(
     FitWarning
         For each reason not to trust the result. ``Fit.problems`` keeps them.
     """
-    began, model = time.perf_counter(), model if isinstance(model, Model) else load_model(model)
+    began, bound = time.perf_counter(), model if isinstance(model, Program) else None
+    if isinstance(model, Program):
+        model = model.model
+    model = model if isinstance(model, Model) else load_model(model)
     usual, methods, defaults = model.inference()
     method = method or usual
     if method in model.methods and method not in methods:
@@ -67,7 +71,7 @@ def fit(
     if method not in methods:
         raise unknown(f"method for {model.name}:", method, methods)
     settings, seed = Options(**{**defaults, **options}), check_seed(seed)
-    program = _bind(model, events)
+    program = _bind(model, events) if bound is None else replace(bound, events=events)
     with ExitStack() as stack:
         # NumPy's idle BLAS threads spin, and on small matrices only take cores from torch.
         stack.enter_context(threadpool_limits(1, "blas"))

@@ -78,6 +78,17 @@ class LevelLikelihood:
         this_block = linear_scan(self._same, self._same[:, None] * previous)
         return torch.lerp(this_block, discounted, params["level_gain"]) + params["level_sd"] ** -2
 
+    def compensator(self, params: Params, integrals: Tensor, growth: Tensor | None) -> Tensor:
+        """Return -log P(no further event) over each segment, if its events are at its start."""
+        shape, rate = self.gamma(params, integrals).unbind(1)
+        shape = shape + self._counts
+        value = shape * torch.log1p(integrals / rate)
+        if growth is None:
+            return value
+        limits = torch.cat([rate + integrals, rate]) * ceiling(growth)
+        after, before = log_gamma_cdf(shape.repeat(2), limits).view(2, -1)
+        return value - after + before
+
     def __call__(self, params: Params, integrals: Tensor, growth: Tensor | None) -> Tensor:
         """Return log E[level^N · exp(-level · Λ)] for each segment, which replaces -Λ."""
         shape, rate = self.gamma(params, integrals).unbind(1)

@@ -66,9 +66,8 @@ def describe(events: Events) -> dict[str, Any]:
     }
 
 
-def in_words(description: dict[str, Any]) -> str:
-    """Lay out what :func:`describe` found."""
-    found = description
+def rows_of(found: dict[str, Any]) -> dict[str, str]:
+    """Write what :func:`describe` found as labelled lines."""
     zone = f" ({found['timezone']})" if found["timezone"] else ""
     rows = {
         "Events": f"{found['events']:,}",
@@ -84,5 +83,10 @@ def in_words(description: dict[str, Any]) -> str:
         "Columns": "; ".join(f"{role}: {names}" for role, names in found["columns"].items()),
         "Left out": listing(f"{reason} ({count:,})" for reason, count in found["dropped"].items()),
     }
-    lines = [f"{label:<14}{value}" for label, value in rows.items() if value]
+    return {label: value for label, value in rows.items() if value}
+
+
+def in_words(found: dict[str, Any]) -> str:
+    """Lay out what :func:`describe` found, with its notes."""
+    lines = [f"{label:<14}{value}" for label, value in rows_of(found).items()]
     return "\n".join([*lines, *[""] * bool(found["notes"]), *found["notes"]])

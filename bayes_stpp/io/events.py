@@ -273,7 +273,7 @@ class EventReader:
         """Read a column of names, and drop the rows that have none."""
         if (column := self._optional(role, unasked)) is None:
             return None
-        text = as_text(column).str.normalize("NFC")
+        text = as_text(column).str.normalize("NFC").str.replace("\u00a0", " ").str.strip("\x00")
         self.rows.drop(text == "", f"no {role}")
         guessed = [sheet.code_page for sheet in self.rows.sheets if sheet.code_page]
         if guessed and len(accented := text[text.str.contains(r"[^\x00-\x7f]")]):

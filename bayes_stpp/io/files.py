@@ -105,14 +105,24 @@ def decode_text(content: bytes, name: object, encoding: str | None) -> tuple[str
                 f"{name} is not valid {marked or encoding} at byte {error.start:,}. It may be "
                 "damaged, or need another --encoding."
             ) from None
-        # Cyrillic words are whole runs of high bytes; Western accents stand alone.
-        runs = re.findall(rb"[\xc0-\xff]+", content[:1_000_000])
-        guessed = "cp1251" if sum(map(len, runs)) > 2.5 * len(runs) else "cp1252"
-        try:
-            text = content.decode(guessed)
-        except UnicodeDecodeError:
-            text = content.decode(guessed := "latin-1")
+        text, guessed = _guess(content)
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
-    if "\x00" in text[:100_000]:
+    if text.count("\x00") > len(text) / 2 or re.search(r"[\x01-\x08]", text[:200]):
         raise InputError(f"{name} is not a table. Use CSV, TSV, xlsx, Parquet, JSON or GeoJSON.")
-    return text, guessed
+    return text.replace("\x00", ""), guessed  # Fixed-width exports pad text with these.
+
+
+def _guess(content: bytes) -> tuple[str, str]:
+    """Decode text that is not valid UTF-8."""
+    lenient = content.decode("utf-8", "surrogateescape")
+    stray = len(re.findall("[\udc80-\udcff]", lenient))
+    # A code page seldom forms valid UTF-8 by chance, so a few stray bytes were pasted in.
+    if len(re.findall(r"[^\x00-\x7f]", lenient)) > 3 * stray:
+        return content.decode("utf-8", "replace"), "UTF-8 with damaged characters"
+    # Cyrillic words are whole runs of high bytes; Western accents stand alone.
+    runs = re.findall(rb"[\xc0-\xff]+", content[:1_000_000])
+    page = "cp1251" if sum(map(len, runs)) > 2.5 * len(runs) else "cp1252"
+    try:
+        return content.decode(page), page
+    except UnicodeDecodeError:
+        return content.decode("latin-1"), "latin-1"

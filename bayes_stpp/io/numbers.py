@@ -33,7 +33,7 @@ def parse_numbers(
         values = _plain(text) if decimal != "," else None
         if values is None:
             text = text.str.replace("^['=]|[\"'’ \u00a0\u202f\u2009]", "", regex=True)
-            text = text.str.replace("[−–]", "-", regex=True)
+            text = text.str.normalize("NFKC").str.replace("[−–]", "-", regex=True)
             mark = decimal or _decimal_mark(text, likely)
             values = _plain(_standard(text, mark), strict=False)
     assert values is not None

@@ -46,7 +46,9 @@ def read_sheet(source: Source, options: ReadOptions | None = None) -> Sheet:
     sheet = _from_json(text, name) if _JSON_START.match(text) else read_delimited(text, name)
     if code_page:
         sheet.code_page = code_page
-        sheet.notes.append(f"{name} is not UTF-8, and was read as {code_page} (see --encoding).")
+        sheet.notes.append(
+            f"{name} is not valid UTF-8, and was read as {code_page} (see --encoding)."
+        )
     return sheet
 
 

@@ -1,3 +1,10 @@
 from . import style as style
+from .checks import coverage_plot as coverage_plot
+from .checks import cycle_plot as cycle_plot
+from .checks import pit_plot as pit_plot
+from .checks import predictive_plot as predictive_plot
+from .checks import prior_posterior as prior_posterior
+from .checks import qq_plot as qq_plot
+from .checks import residual_map as residual_map
 from .forecasts import fan_chart as fan_chart
 from .forecasts import forecast_map as forecast_map

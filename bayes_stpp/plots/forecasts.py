@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import PatchCollection
 from matplotlib.colors import PowerNorm
 
 from bayes_stpp.data.events import Events
@@ -56,7 +55,7 @@ def fan_chart(
     place = "" if cell is None else f" in {style.literal(cell)}"
     ax.set_ylabel(f"events per {clock.length(float(np.diff(forecast.edges)[0]))}{place}")
     ax.set_ylim(bottom=0)
-    ax.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    style.legend_above(ax)
     return ax
 
 
@@ -83,18 +82,6 @@ def forecast_map(
     if exceed is not None:
         values, norm = (totals > exceed).mean(axis=0), PowerNorm(1, 0, 1)
         label = f"chance of more than {exceed:g} events"
-    shapes = forecast.cells.shapes()
-    drawn = [index for index, shape in enumerate(shapes) if not shape.is_empty]
-    cells = PatchCollection(
-        [style.patch(shapes[index]) for index in drawn],
-        cmap=style.SEQUENTIAL,
-        norm=norm,
-        edgecolor="white",
-        linewidth=0.3 if len(drawn) < 2000 else 0,
-    )
-    cells.set_array(values[drawn])
-    ax.add_collection(cells)
-    cells.set_clip_path(style.map_axes(ax, region))
-    ax.figure.colorbar(cells, ax=ax, label=label, shrink=0.8)
+    style.shade(ax, region, forecast.cells.shapes(), values, label, style.SEQUENTIAL, norm)
     ax.set_title(" to ".join(forecast.clock.label(time) for time in forecast.edges[[0, -1]]))
     return ax

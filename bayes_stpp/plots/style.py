@@ -6,12 +6,15 @@ import numpy as np
 import shapely
 from matplotlib import dates, patches, path
 from matplotlib.axes import Axes
+from matplotlib.collections import PatchCollection
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from bayes_stpp.data.clock import Clock
 from bayes_stpp.data.projection import is_angular
 from bayes_stpp.data.region import Region
 from bayes_stpp.io.output import PathLike, atomic
+from bayes_stpp.ops.arrays import Floats
 
 #: From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, INK, GREY = "#0072B2", "#D55E00", "#009E73", "#222222", "#888888"
@@ -64,13 +67,57 @@ def map_axes(ax: Axes, region: Region) -> patches.PathPatch:
     margin = 0.02 * max(east - west, north - south)
     ax.set(xlim=(west - margin, east + margin), ylim=(south - margin, north + margin))
     ax.ticklabel_format(useOffset=False, style="plain")
-    ax.locator_params(nbins=5)
+    ax.locator_params(nbins=4)
     if is_angular(region.crs):
         ax.set(xlabel="longitude", ylabel="latitude")
         ax.set_aspect(1 / np.cos(np.radians((south + north) / 2)))
     else:
         ax.set(xlabel=f"x ({region.crs})", ylabel=f"y ({region.crs})", aspect=1)
     return outline
+
+
+def shade(
+    ax: Axes,
+    region: Region,
+    shapes: list[shapely.Geometry],
+    values: Floats,
+    label: str,
+    scale: str,
+    norm: Normalize,
+) -> Axes:
+    """Colour shapes by their values within the region, with a labelled colour bar."""
+    drawn = [index for index, shape in enumerate(shapes) if not shape.is_empty]
+    cells = PatchCollection(
+        [patch(shapes[index]) for index in drawn],
+        cmap=scale,
+        norm=norm,
+        edgecolor="white",
+        linewidth=0.3 if len(drawn) < 2000 else 0,
+    )
+    cells.set_array(values[drawn])
+    ax.add_collection(cells)
+    cells.set_clip_path(map_axes(ax, region))
+    ax.figure.colorbar(cells, ax=ax, label=label, shrink=0.8)
+    return ax
+
+
+def legend_above(ax: Axes) -> None:
+    """Put the legend in one row above the axes, where it hides nothing."""
+    ax.legend(
+        frameon=False,
+        ncols=4,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        borderaxespad=0,
+        columnspacing=1.2,
+    )
+
+
+def log_axis(ax: Axes) -> None:
+    """Make the horizontal axis logarithmic, labelled with plain numbers."""
+    ax.set_xscale("log")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")
 
 
 def save(ax: Axes, target: PathLike) -> None:

@@ -1,5 +1,6 @@
 """A count forecast, and its forms: a table, an array of draws, and files."""
 
+import html
 import itertools
 import json
 import os
@@ -151,6 +152,11 @@ class Forecast:
         return (
             f"Forecast from {start} to {end}: {totals.mean():,.1f} events expected, 90% interval "
             f"{low:,} to {high:,} ({bins:,} bins × {cells:,} cells, {draws:,} draws)"
+        )
+
+    def _repr_html_(self) -> str:
+        return (
+            f"<p>{html.escape(repr(self))}</p>{self.to_frame().to_html(max_rows=12, index=False)}"
         )
 
 

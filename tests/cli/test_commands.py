@@ -203,8 +203,28 @@ def test_demo_recovers_its_city(run, tmp_path):
     from bayes_stpp.predict.city import TRUTH
 
     assert run("demo", "--out", tmp_path)[0] == 0
-    assert {"events.csv", "fit.nc", "forecast.csv", "fan_chart.png", "map.png"} <= {
+    assert {"events.csv", "fit.nc", "forecast.csv", "fan_chart.png", "map.png", "report.html"} <= {
         p.name for p in tmp_path.iterdir()
     }
     summary = stpp.load(tmp_path / "fit.nc").summary().loc[list(TRUTH)]
     assert ((summary["mean"] - list(TRUTH.values())).abs() < 4 * summary["sd"]).all()
+
+
+def test_diagnose_and_compare(run):
+    found = json.loads(run("diagnose", "fit.nc", "--json")[1])
+    assert found["time rescaling"]["passed"]
+    arguments = [
+        "fit.nc",
+        "poisson",
+        "events.csv",
+        "--horizon",
+        "7d",
+        "--by",
+        "grid:3x3",
+        "--draws",
+        "20",
+    ]
+    options = ["--method", "map", "--grid", "seasonality=[[]]", "--stack", "stack.csv", "--json"]
+    rows = json.loads(run("compare", *arguments, *options)[1])
+    assert {row["model"] for row in rows} == {"fit.nc", "poisson seasonality=[]", "seasonal mean"}
+    assert len(pd.read_csv("stack.csv")) == 9

@@ -53,8 +53,9 @@ def test_a_region_in_any_file_keeps_its_holes_islands_and_area(name, tmp_path):
         )
     else:
         pyogrio.raw.write(
-            tmp_path / name.replace("zip", "shp"), shapely.to_wkb(shapes), [np.array(["West", "East"], object)],
-            ["name"], crs="EPSG:3435", geometry_type="MultiPolygon", promote_to_multi=True,
+            tmp_path / name.replace("zip", "shp"), shapely.to_wkb(shapes),
+            [np.array(["West", "East"], object)], ["name"], crs="EPSG:3435",
+            geometry_type="MultiPolygon", promote_to_multi=True,
         )  # fmt: skip
     if name == "a.zip":
         parts = list(tmp_path.iterdir())
@@ -141,7 +142,7 @@ def test_covariates_by_zone_from_a_table_or_from_properties(tmp_path):
 
 
 def test_covariates_in_time_take_the_same_path_as_events(tmp_path):
-    rows = "Weather\n\nDatum;Regen;Druck\n01.05.2019;0,5;1010\n02.05.2019;99,99;999,9\n13.05.2019;;1020\n"
+    rows = "Weather\n\nDatum;Regen;Druck\n01.05.2019;0,5;1010\n13.05.2019;;1020\n"
     (path := tmp_path / "weather.csv").write_text(rows, encoding="utf-16")
     events = stpp.read_events(clean_frame(), covariates=path)
     assert events.context["time_covariates"].names == ("Regen", "Druck")

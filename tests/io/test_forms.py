@@ -155,3 +155,15 @@ def test_a_later_file_is_read_as_the_earlier_one_was(tmp_path):
         tmp_path, "seen;kind;zone\n01/02/2020 10:00;a;1\n02/02/2020 10:00;a;2\n", like=first
     )
     assert later.to_frame().values.tolist() == [[pd.Timestamp("2020-02-01 10:00"), "a"]]
+
+
+def test_typing_and_pasting_accidents(tmp_path):
+    text = (
+        FILES["csv"](CLEAN)
+        .decode()
+        .replace("street, lit", "street,\u00a0lit\x00")
+        .replace("41.", "４１.", 1)
+    )
+    assert_same(read(tmp_path, text), CLEAN)
+    stray = FILES["csv"](CLEAN.assign(note=["!"] + [""] * 39)).replace(b"!", b"\x92")
+    assert_same(read(tmp_path, stray), CLEAN)
