@@ -27,6 +27,8 @@ _ROUND = 100
 _TOLERANCE = 0.07
 #: Draws spent on judging the guide by importance weights.
 _CHECK_DRAWS = 300
+#: With Adam and more minibatches than this, the guide starts from the curvature of one of them.
+_FEW_BATCHES = 4
 
 
 class Guide:
@@ -89,7 +91,10 @@ def run(
 ) -> Result:
     """Fit the guide, draw from it, and judge it."""
     mode = find_mode(objective, starts, options, rng, progress)
-    whitening = Whitening.at(objective, mode.free, rng, progress)
+    # Hundreds of a network's gradients on all the data would cost far more than its training.
+    count = len(objective.batches)
+    sample = count // 2 if options.optimizer == "adam" and count > _FEW_BATCHES else None
+    whitening = Whitening.at(objective, mode.free, rng, progress, sample)
     guide, losses, converged = _optimise(objective, whitening, options, rng, progress)
     noise = rng.standard_normal((options.draws or _DRAWS, objective.size))
     free = whitening.to_free(guide.mean + guide.spread(noise))
@@ -107,10 +112,11 @@ def run(
         weights, objective.size
     )
     if not diagnostics["misfit"] <= 1:
+        has_nuts = "nuts" in objective.program.model.inference()[1]
         problems.append(
             "The normal approximation is poor: the posterior is far from a bell shape, so the "
-            f"intervals may be wrong (misfit {diagnostics['misfit']:.2g}, where under 1 is good). "
-            "Check them with --method nuts."
+            f"intervals may be wrong (misfit {diagnostics['misfit']:.2g}, where under 1 is good)."
+            + (" Check them with --method nuts." if has_nuts else "")
         )
     return Result(free[None], diagnostics=diagnostics, problems=problems, losses=np.array(losses))
 

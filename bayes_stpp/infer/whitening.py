@@ -28,7 +28,12 @@ class Whitening:
 
     @classmethod
     def at(
-        cls, objective: Objective, mode: Floats, rng: np.random.Generator, progress: bool
+        cls,
+        objective: Objective,
+        mode: Floats,
+        rng: np.random.Generator,
+        progress: bool,
+        batch: int | None = None,
     ) -> "Whitening":
         """Measure the curvature by differencing gradients. The smallest parameters go dense."""
         sites = sorted(objective.sites.values(), key=lambda site: site.stop - site.start)
@@ -37,14 +42,14 @@ class Whitening:
         dense = np.sort(np.concatenate([index[:0], *(index[s] for s in sites[: small.sum()])]))
         large, scales = sites[small.sum() :], np.ones(objective.size)
         evaluations = objective.evaluations
-        base = objective(mode)[1]
+        base = objective(mode, batch)[1]
 
         with bar("Measuring curvature", len(dense) + _PROBES * len(large), progress) as advance:
 
             def bend(direction: Floats) -> Floats:
                 advance()
                 objective.evaluations = evaluations  # Any random quadrature must stay the same.
-                value, gradient = objective(mode + _STEP * direction)
+                value, gradient = objective(mode + _STEP * direction, batch)
                 return (gradient - base) / _STEP if value < np.inf else direction / _STEP
 
             hessian = np.array([bend(1.0 * (index == i))[dense] for i in dense])
