@@ -163,7 +163,9 @@ def _adam(
     tail = max(len(passes) // 10, 1)
     gain = passes[-2 * tail : -tail].mean() - passes[-tail:].mean() if len(passes) > 1 else math.inf
     converged = bool(gain < 0.005 * len(objective.program.data.scored))
-    return Mode(point.numpy(), loss(point.numpy(), None)[0], np.array(losses), converged)
+    # By parts, since a network's graph over all the data at once may not fit in memory.
+    whole = float(np.mean([loss(point.numpy(), batch)[0] for batch in range(count)]))
+    return Mode(point.numpy(), whole, np.array(losses), converged)
 
 
 class Adam:
