@@ -34,7 +34,9 @@ Every = Annotated[str | None, option("1d", "The length of a bin. By default, the
 By = Annotated[
     str,
     option(
-        "CELLS", "total, grid:10x10, grid:3km, FILE.geojson[:PROPERTY], mark, site or sequence."
+        "CELLS",
+        "total, grid:10x10, grid:3km, FILE.geojson[:PROPERTY], mark, site, sequence, "
+        "pair, origin or destination.",
     ),
 ]
 MinMagnitude = Annotated[float | None, option("M", "Count only events at least this large.")]

@@ -19,7 +19,9 @@ def fit(
     out: Annotated[Path, option("FIT.nc", "Where to write the fit.")],
     model: Annotated[str, option("NAME|SPEC.toml", "See `bayes-stpp models`.")] = "hawkes",
     settings: args.Settings = None,
-    method: Annotated[str | None, option("map|svi|nuts", "By default, the model's own.")] = None,
+    method: Annotated[
+        str | None, option("map|svi|nuts|admm", "By default, the model's own.")
+    ] = None,
     start: args.Start = None,
     end: args.End = None,
     seed: args.Seed = 0,

@@ -213,8 +213,14 @@ class Events:
         if self.sequence or earlier.sequence or since <= earlier.window.since.min():
             return self
         unrecorded = np.empty((0, 2))
-        if since > earlier.end and not is_quiet(self.time, earlier.end):
+        if since > earlier.end and (self.count is not None or not is_quiet(self.time, earlier.end)):
             unrecorded = np.array([[earlier.end, since]])
+            warnings.warn(
+                f"Nothing is known from {self.clock.label(earlier.end)} to "
+                f"{self.clock.label(since)}, so that stretch is taken as not recorded.",
+                DataWarning,
+                stacklevel=2,
+            )
         # A file that carries on from the earlier one may be taken to start before that one ends.
         first = self.time[0] if len(self.time) else self.start
         past = earlier.take(earlier.time < first)
@@ -240,6 +246,10 @@ class Events:
         for name in ("mark", "magnitude", "sequence", "count"):
             if (column := getattr(events, name)) is not None:
                 frame[name] = column.texts if isinstance(column, Labels) else column
+        if events.mark is not None and "pairs" in self.context:
+            ends = np.array([name.split(">") for name in events.mark.names], dtype=object)
+            frame[["origin", "destination"]] = ends[events.mark.codes]
+            return frame[["time", "origin", "destination", "count"]]
         return frame
 
 

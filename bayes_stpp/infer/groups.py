@@ -9,6 +9,7 @@ import torch
 import xarray as xr
 
 from bayes_stpp.data.cells import numbered_cells, total_cell
+from bayes_stpp.infer.options import affordable_draws
 from bayes_stpp.intensities.paths import Draws, count_draws, params_at
 from bayes_stpp.io.output import netcdf_times
 from bayes_stpp.models.base import Derived
@@ -64,7 +65,8 @@ def build(fit: "Fit") -> dict[str, xr.Dataset]:
             {"events": array}, {"chain": range(chains), "draw": kept, "block": labels}
         )
 
-    prior = program.prior_draws(_PRIOR_DRAWS, fit.seed)
+    size = sum(values[0].size for values in fit.draws.values())
+    prior = program.prior_draws(affordable_draws(_PRIOR_DRAWS, size), fit.seed)
     groups |= {
         "posterior": estimates.assign_attrs(inference_library="pyro", method=fit.method),
         "log_likelihood": by_block(fit.draws, chains, _LIKELIHOOD, _log_likelihood),

@@ -11,6 +11,7 @@ from scipy import optimize
 
 from bayes_stpp.infer.objective import Objective
 from bayes_stpp.infer.options import Options
+from bayes_stpp.infer.scaled import ScaledLbfgs
 from bayes_stpp.ops.arrays import Floats, tensor
 from bayes_stpp.progress import bar
 
@@ -72,7 +73,12 @@ def find_mode(
         def search(start: Floats, steps: int, batch: int | None) -> Mode:
             if adam:
                 return _adam(objective, loss, start, steps, options.learning_rate, rng, advance)
-            return _lbfgs(partial(loss, batch=batch), start, steps, options.tolerance, advance)
+            own = partial(loss, batch=batch)
+            if objective.spread is None:
+                return _lbfgs(own, start, steps, options.tolerance, advance)
+            scaled = ScaledLbfgs(objective.spread, options.tolerance)
+            free, losses, settled = scaled.search(own, start, steps, advance)
+            return Mode(free, losses[-1], np.array(losses[1:]), settled)
 
         start = usable[0]
         if len(usable) > 1:

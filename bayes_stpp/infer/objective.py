@@ -47,6 +47,17 @@ class Objective:
         """Parts of the data whose log-likelihoods sum to the whole."""
         return self.program.model.batches(self.program, self._batch_size)
 
+    @cached_property
+    def spread(self) -> Floats | None:
+        """The parameters' guesses at their own spread, with 0.1 for those that make none."""
+        given = {name: self.program.parameters[name].spread for name in self.sites}
+        if all(spread is None for spread in given.values()):
+            return None
+        parts = (
+            np.broadcast_to(0.1 if s is None else s, self._shapes[n]) for n, s in given.items()
+        )
+        return np.concatenate([part.ravel() for part in parts])
+
     def unconstrain(self, params: Mapping[str, Tensor]) -> Floats:
         """Pack values of the learned parameters."""
         parts = [t.inv(tensor(params[name])).ravel() for name, t in self._transforms.items()]
@@ -69,6 +80,8 @@ class Objective:
             terms.append(self._priors[name].log_prob(value))
             if jacobian:
                 terms.append(self._transforms[name].log_abs_det_jacobian(part, value).sum())
+        if self.program.coupling is not None:
+            terms.append(self.program.coupling(params))
         process = self.program.process if batch is None else self.batches[batch]
         likelihood = process.distribution(params).log_prob(process.observed)
         return sum(terms, likelihood if batch is None else likelihood * len(self.batches))

@@ -10,13 +10,21 @@ from pydantic import Field
 from bayes_stpp.models.base import explain
 from bayes_stpp.ops.arrays import Floats
 
+#: Unless the user says how many, draws hold about this many numbers in all, but are at least 100.
+_MOST_NUMBERS, _LEAST_DRAWS = 10_000_000, 100
+
+
+def affordable_draws(wanted: int, size: int) -> int:
+    """Return how many draws of ``size`` numbers to keep, so that a fit file stays manageable."""
+    return min(wanted, max(_MOST_NUMBERS // max(size, 1), _LEAST_DRAWS))
+
 
 class Options(pydantic.BaseModel):
     """Settings for :func:`bayes_stpp.fit`. A model may change their defaults."""
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    #: Posterior draws: in all for SVI (default 1,000), and per chain for NUTS (default 400).
+    #: Posterior draws: in all for SVI (up to 1,000), and per chain for NUTS (default 400).
     draws: int | None = Field(None, ge=4)
     chains: int = Field(4, ge=1)
     warmup: int = Field(200, ge=1)

@@ -14,7 +14,7 @@ from scipy import linalg
 
 from bayes_stpp.infer.mode import Adam, find_mode, shuffled
 from bayes_stpp.infer.objective import Objective
-from bayes_stpp.infer.options import Options, Result
+from bayes_stpp.infer.options import Options, Result, affordable_draws
 from bayes_stpp.infer.whitening import Whitening
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 from bayes_stpp.progress import bar
@@ -96,7 +96,8 @@ def run(
     sample = count // 2 if options.optimizer == "adam" and count > _FEW_BATCHES else None
     whitening = Whitening.at(objective, mode.free, rng, progress, sample)
     guide, losses, converged = _optimise(objective, whitening, options, rng, progress)
-    noise = rng.standard_normal((options.draws or _DRAWS, objective.size))
+    draws = options.draws or affordable_draws(_DRAWS, objective.size)
+    noise = rng.standard_normal((draws, objective.size))
     free = whitening.to_free(guide.mean + guide.spread(noise))
     problems = (
         [] if converged else [f"SVI had not converged after {len(losses):,} steps. Raise --steps."]

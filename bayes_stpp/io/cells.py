@@ -10,7 +10,10 @@ from bayes_stpp.errors import InputError
 from bayes_stpp.io.shapes import read_zones, split_suffix
 
 CellsLike = str | os.PathLike[str] | Cells
-_FORMS = "total, grid:10x10, grid:3km, FILE.geojson[:PROPERTY], mark, site or sequence"
+_FORMS = (
+    "total, grid:10x10, grid:3km, FILE.geojson[:PROPERTY], mark, site, sequence, pair, origin or "
+    "destination"
+)
 
 
 def read_cells(by: CellsLike, data: Observation, min_magnitude: float | None = None) -> Cells:

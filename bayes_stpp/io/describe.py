@@ -42,7 +42,13 @@ def describe(events: Events) -> dict[str, Any]:
     marks = (
         {}
         if scored.mark is None
-        else dict(zip(scored.mark.names, np.bincount(scored.mark.codes).tolist(), strict=False))
+        else dict(
+            zip(
+                scored.mark.names,
+                np.bincount(scored.mark.codes, scored.count).astype(int).tolist(),
+                strict=False,
+            )
+        )
     )
     return {
         "events": len(events),
@@ -62,7 +68,7 @@ def describe(events: Events) -> dict[str, Any]:
         "gaps": []
         if events.own_windows
         else [written(gap) for gap in long_gaps(scored.time, clock)],
-        "notes": notes + found.describe(clock),
+        "notes": notes + (found.describe(clock) if events.count is None else []),
     }
 
 

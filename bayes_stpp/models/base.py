@@ -2,18 +2,19 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pydantic
 from pydantic import Field
+from torch import Tensor
 
 from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.data.events import Events
 from bayes_stpp.distributions.process import Process
 from bayes_stpp.errors import InputError, unknown
-from bayes_stpp.intensities.base import Intensity
+from bayes_stpp.intensities.base import Intensity, Params
 from bayes_stpp.intensities.level import LONGEST_MEMORY, Level
 from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.models.parameter import UNIT, Parameter, log_normal
@@ -114,6 +115,14 @@ class Model(pydantic.BaseModel):
         """Divide the training data into minibatches whose log-likelihoods sum to the whole."""
         parts = program.data.batches(size)
         return [program.process] if len(parts) == 1 else [program.on(part) for part in parts]
+
+    def coupling(self, design: Design, domain: Domain) -> Callable[[Params], Tensor] | None:
+        """Return a log prior factor that ties parameters together. Prior draws leave it out."""
+        return None
+
+    def linear_parameters(self, program: "Program") -> tuple[str, ...]:
+        """Name the parameters that a Poisson rate is linear in, given the rest: EM suits them."""
+        return ()
 
     def starts(self, design: Design, domain: Domain) -> list[dict[str, Any]]:
         """Offer starting values to try besides the parameters' own, if there are local optima."""

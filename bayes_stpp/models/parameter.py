@@ -45,6 +45,9 @@ class Parameter:
     held
         Whether it stays at its start in the search for the point that SVI and NUTS begin from.
         That suits the scales of a whitened field, whose joint mode is far from the posterior mass.
+    spread
+        A guess at the posterior standard deviation on the unconstrained scale. If a model gives
+        any, the optimiser scales its steps by them.
     """
 
     prior: Any
@@ -59,6 +62,7 @@ class Parameter:
     may_be_zero: bool = False
     headline: bool = True
     held: bool = False
+    spread: Any = None
 
     @property
     def shape(self) -> tuple[int, ...]:

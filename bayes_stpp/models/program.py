@@ -1,6 +1,6 @@
 """A model bound to training events: an ordinary Pyro program."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +14,7 @@ from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.data.events import Events
 from bayes_stpp.distributions.process import Process
 from bayes_stpp.errors import unknown
-from bayes_stpp.intensities.base import Intensity
+from bayes_stpp.intensities.base import Intensity, Params
 from bayes_stpp.intensities.level import Level
 from bayes_stpp.io.output import aligned
 from bayes_stpp.models.base import Design, Model, level_parameters
@@ -66,6 +66,11 @@ class Program:
         return self.model.intensity(self.design, self.domain)
 
     @cached_property
+    def coupling(self) -> Callable[[Params], Tensor] | None:
+        """The part of the log prior that ties parameters together, if there is one."""
+        return self.model.coupling(self.design, self.domain)
+
+    @cached_property
     def data(self) -> Observation:
         """The training events in model units."""
         return self.domain.encode(self.events)
@@ -93,10 +98,13 @@ class Program:
 
     def sample_parameters(self) -> dict[str, Tensor]:
         """Run the ``pyro.sample`` statement of every parameter."""
-        return {
+        params = {
             name: parameter.value if parameter.fixed else pyro.sample(name, parameter.distribution)
             for name, parameter in self.parameters.items()
         }
+        if self.coupling is not None:
+            pyro.factor("coupling", self.coupling(params))
+        return params
 
     def __call__(self, process: Process | None = None, scale: float = 1.0) -> Tensor:
         """Run the program. Given a ``process``, observe that minibatch, weighted by ``scale``."""
