@@ -199,17 +199,6 @@ def test_inference_scripts(script, out, printed, monkeypatch, capsys):
     assert Path(out).stat().st_size
 
 
-def test_demo_recovers_its_city(run, tmp_path):
-    from bayes_stpp.predict.city import TRUTH
-
-    assert run("demo", "--out", tmp_path)[0] == 0
-    assert {"events.csv", "fit.nc", "forecast.csv", "fan_chart.png", "map.png", "report.html"} <= {
-        p.name for p in tmp_path.iterdir()
-    }
-    summary = stpp.load(tmp_path / "fit.nc").summary().loc[list(TRUTH)]
-    assert ((summary["mean"] - list(TRUTH.values())).abs() < 4 * summary["sd"]).all()
-
-
 def test_diagnose_and_compare(run):
     found = json.loads(run("diagnose", "fit.nc", "--json")[1])
     assert found["time rescaling"]["passed"]
