@@ -26,7 +26,7 @@ def diagnose(
     data: dict[str, Any],
 ) -> None:
     """Check a fit against its training events, or against newer ones."""
-    from bayes_stpp.evaluate.score import after_training
+    from bayes_stpp.predict.posterior import after_training
 
     fit = stpp.load(fit_file)
     events = history(fit, files, data).between(start, end)

@@ -23,7 +23,7 @@ def score(
     data: dict[str, Any],
 ) -> None:
     """Score held-out events: the log predictive density per event."""
-    from bayes_stpp.evaluate.score import after_training
+    from bayes_stpp.predict.posterior import after_training
 
     fit = stpp.load(fit_file)
     events = read(files, data, like=fit, start=start, end=end)

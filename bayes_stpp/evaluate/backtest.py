@@ -15,14 +15,13 @@ from bayes_stpp.data.window import is_quiet
 from bayes_stpp.errors import DataWarning, InputError, check_seed
 from bayes_stpp.evaluate import metrics
 from bayes_stpp.evaluate.baseline import seasonal_mean
-from bayes_stpp.evaluate.score import warn_if_seen
 from bayes_stpp.infer.fit import Fit
 from bayes_stpp.infer.fitting import update
 from bayes_stpp.io.cells import CellsLike, read_cells
 from bayes_stpp.ops.arrays import Bools, Floats, Ints
 from bayes_stpp.predict.counting import check_size
 from bayes_stpp.predict.forecast import Future, continuing, forecast_bins, warn_about
-from bayes_stpp.predict.posterior import observe
+from bayes_stpp.predict.posterior import observe, warn_if_seen
 from bayes_stpp.predict.result import Forecast
 from bayes_stpp.progress import bar
 

@@ -72,8 +72,8 @@ def rescaling_check(compensator: Compensator) -> Check:
         sentence = "The waits between events differ from the model's, but too little to matter."
     elif not passed and uniforms.mean() < 0.5:
         sentence = (
-            "Events bunch together more than the model expects; try a model with excitation, "
-            "such as hawkes, or add seasonality."
+            "Events bunch together more than the model expects; add any missing seasonality, "
+            "or try a model with excitation such as hawkes."
         )
     elif not passed:
         sentence = (

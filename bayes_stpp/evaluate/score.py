@@ -1,7 +1,6 @@
 """The held-out score: the posterior predictive log density per event."""
 
 import math
-import warnings
 from dataclasses import dataclass, field
 
 import pandas as pd
@@ -10,9 +9,9 @@ from scipy import special
 
 from bayes_stpp.data.clock import TimeLike
 from bayes_stpp.data.events import Events
-from bayes_stpp.errors import DataWarning, InputError
+from bayes_stpp.errors import InputError
 from bayes_stpp.intensities.paths import count_draws, params_at
-from bayes_stpp.predict.posterior import Posterior, observe, spread_out
+from bayes_stpp.predict.posterior import Posterior, observe, spread_out, warn_if_seen
 
 #: More draws than this move a score by far less than its sampling error.
 _DRAWS = 400
@@ -88,28 +87,3 @@ def score(
         each = [float(likelihood.magnitudes(params_at(draws, i))) for i in range(len(rows))]
         magnitude = (float(special.logsumexp(each)) - math.log(len(each))) / count
     return Score(count, float(totals[0]), temporal, rest, magnitude, frame)
-
-
-def _repeats(trained: Events, events: Events, start: float) -> bool:
-    overlap = trained.time[(trained.time >= start) & (trained.time < events.end)]
-    return bool(len(overlap) and pd.Index(overlap).isin(events.time).mean() > 0.9)
-
-
-def after_training(fit: Posterior, events: Events) -> Events:
-    """Start the window where training ended, if the events hold the training ones and go on."""
-    trained = fit.program.events
-    if not _repeats(trained, events, events.start):
-        return events
-    return events.within(trained.end if trained.end < events.end else trained.start, None)
-
-
-def warn_if_seen(fit: Posterior, events: Events, start: float) -> None:
-    """Warn if an evaluation from ``start`` covers events that the fit was trained on."""
-    trained = fit.program.events
-    if _repeats(trained, events, start):
-        warnings.warn(
-            f"The fit was trained on events up to {trained.clock.label(trained.end)}, some of "
-            "which are evaluated here, so the result flatters it.",
-            DataWarning,
-            stacklevel=3,
-        )

@@ -16,7 +16,7 @@ from bayes_stpp.ops.arrays import Floats
 
 _MAGIC, _DIGEST = b"bayes_stpp checkpoint\n", 16
 #: Past this size the log stops growing, and a resumed fit recomputes the rest.
-_MOST_BYTES = 4 << 30
+_MOST_BYTES = 1 << 30
 
 
 def _digest(*parts: bytes) -> bytes:

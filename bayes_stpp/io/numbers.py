@@ -41,7 +41,7 @@ def parse_numbers(
 
 
 def _plain(text: pd.Series, strict: bool = True) -> Floats | None:
-    number = text.str.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+    number = text.str.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
     if strict and not (number | (text == "")).all():
         return None
     # Arrow's conversion is correctly rounded, so text and binary files give the same floats.

@@ -16,7 +16,7 @@ from bayes_stpp.io.cells import CellsLike, read_cells
 from bayes_stpp.models.program import Program
 from bayes_stpp.ops.arrays import Bools, Floats
 from bayes_stpp.predict.counting import count_paths
-from bayes_stpp.predict.posterior import Posterior, observe, spread_out
+from bayes_stpp.predict.posterior import Posterior, observe, spread_out, warn_if_seen
 from bayes_stpp.predict.result import Forecast
 
 #: Each parameter draw costs a pass over the history, so paths share this many. The error that it
@@ -106,6 +106,8 @@ def forecast(
         The budget of one path. Those that exhaust it are reported.
     """
     future = Future.of(fit, events, start, horizon)
+    if future.offsets is None:
+        warn_if_seen(fit, fit.program.events if events is None else events, future.start)
     domain = future.process.data.domain
     cells = read_cells(by, future.process.data, min_magnitude)
     step = domain.clock.duration(horizon if every is None else every)

@@ -1,12 +1,14 @@
 """What prediction needs of a fit, and how new events join the history that a fit holds."""
 
+import warnings
 from typing import Protocol
 
 import numpy as np
+import pandas as pd
 
 from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.events import Events
-from bayes_stpp.errors import InputError
+from bayes_stpp.errors import DataWarning, InputError
 from bayes_stpp.intensities.paths import Draws, count_draws
 from bayes_stpp.models.program import Program
 
@@ -40,3 +42,28 @@ def observe(program: Program, events: Events | None) -> tuple[Program, Observati
     program = program.with_context(events.context)
     program.domain.check(events)
     return program, program.domain.encode(events.after(program.events))
+
+
+def _repeats(trained: Events, events: Events, start: float) -> bool:
+    overlap = trained.time[(trained.time >= start) & (trained.time < events.end)]
+    return bool(len(overlap) and pd.Index(overlap).isin(events.time).mean() > 0.9)
+
+
+def after_training(fit: Posterior, events: Events) -> Events:
+    """Start the window where training ended, if the events hold the training ones and go on."""
+    trained = fit.program.events
+    if not _repeats(trained, events, events.start):
+        return events
+    return events.within(trained.end if trained.end < events.end else trained.start, None)
+
+
+def warn_if_seen(fit: Posterior, events: Events, start: float) -> None:
+    """Warn if a prediction from ``start`` covers events that the fit was trained on."""
+    trained = fit.program.events
+    if _repeats(trained, events, start):
+        warnings.warn(
+            f"The fit was trained on events up to {trained.clock.label(trained.end)}, some of "
+            "which are predicted here, so the result flatters it.",
+            DataWarning,
+            stacklevel=3,
+        )

@@ -163,3 +163,8 @@ def test_a_point_estimate_warns_that_its_intervals_are_narrow(city):
 def test_a_bad_request_is_named(city, options, message):
     with pytest.raises(stpp.InputError, match=message):
         stpp.forecast(city, **{"horizon": "1d"} | options)
+
+
+def test_a_forecast_of_the_training_window_warns(city):
+    with pytest.warns(stpp.DataWarning, match="flatters"):
+        stpp.forecast(city, start="2021-03-10", horizon="1d", draws=2)
