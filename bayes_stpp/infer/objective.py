@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import biject_to
+from torch.distributions import Independent, LogNormal, Normal, biject_to
 
 from bayes_stpp.distributions.process import Process
 from bayes_stpp.errors import FitError, listing
@@ -41,6 +41,16 @@ class Objective:
             for name, size, end in zip(self._shapes, self._sizes, ends, strict=True)
         }
         self.size, self.evaluations = sum(self._sizes), 0
+        # Normal and log-normal priors are normal in the free vector, and are summed in one go.
+        self._normal: dict[str, bool] = {}
+        self._mean, self._precision, self._logged = tensor(np.zeros((3, self.size)))
+        for name, prior in self._priors.items():
+            base = prior.base_dist if isinstance(prior, Independent) else prior
+            if isinstance(base, Normal | LogNormal):
+                site, self._normal[name] = self.sites[name], isinstance(base, LogNormal)
+                self._mean[site], self._precision[site] = base.loc.ravel(), base.scale.ravel() ** -2
+                self._logged[site] = float(self._normal[name])
+        self._constant = (self._precision[self._precision > 0] / (2 * math.pi)).log().sum() / 2
 
     @cached_property
     def batches(self) -> list[Process]:
@@ -74,8 +84,14 @@ class Objective:
 
     def log_joint(self, free: Tensor, batch: int | None = None, jacobian: bool = True) -> Tensor:
         """Return the log density; for a ``batch``, an unbiased estimate from that minibatch."""
-        params, terms = dict(self._fixed), []
+        params = dict(self._fixed)
+        terms = [self._constant - (free - self._mean).square() @ self._precision / 2]
+        if not jacobian:
+            terms.append(-free @ self._logged)
         for name, part in self._split(free).items():
+            if name in self._normal:
+                params[name] = part.exp() if self._normal[name] else part
+                continue
             params[name] = value = self._transforms[name](part)
             terms.append(self._priors[name].log_prob(value))
             if jacobian:

@@ -60,6 +60,11 @@ class Whitening:
                 bends = np.sqrt(np.mean([bend(row)[site] ** 2 for row in signs], axis=0))
                 scales[site] = np.maximum(bends, _LEAST_CURVATURE) ** -0.5
         hessian = hessian.reshape(len(dense), len(dense))
+        # A held parameter is not at a mode, where its cross terms would describe no correlation.
+        free = np.ones(objective.size, dtype=bool)
+        for name, site in objective.sites.items():
+            free[site] = not objective.program.parameters[name].held
+        hessian *= np.outer(free[dense], free[dense]) | np.eye(len(dense), dtype=bool)
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
         covariance = axes / np.maximum(np.abs(curvatures), _LEAST_CURVATURE) @ axes.T
         # The symmetric root keeps each white coordinate as close as can be to its parameter.

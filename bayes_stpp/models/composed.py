@@ -25,11 +25,10 @@ class OnBackground(Drifting):
     @pydantic.field_validator("background", mode="before")
     @classmethod
     def _as_spec(cls, value: Any) -> Any:
-        return (
-            value.model_dump(exclude_defaults=True) | {"model": value.name}
-            if isinstance(value, Model)
-            else value
-        )
+        if not isinstance(value, Model):
+            return value
+        unset = None if value.priors else {"priors"}
+        return value.model_dump(exclude_defaults=True, exclude=unset) | {"model": value.name}
 
     @pydantic.model_validator(mode="after")
     def _check_background(self) -> "OnBackground":
