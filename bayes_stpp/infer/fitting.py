@@ -65,13 +65,14 @@ def fit(
         model = model.model
     model = model if isinstance(model, Model) else load_model(model)
     usual, methods, defaults = model.inference()
-    method = method or usual
+    asked, method = method, method or usual
     if method in model.methods and method not in methods:
         raise InputError(f"{model!r} cannot be fitted by {method}. Use {' or '.join(methods)}.")
     if method not in methods:
         raise unknown(f"method for {model.name}:", method, methods)
     settings, seed = Options(**{**defaults, **options}), check_seed(seed)
     program = _bind(model, events) if bound is None else replace(bound, events=events)
+    method = asked or model.method_for(program)
     with ExitStack() as stack:
         # NumPy's idle BLAS threads spin, and on small matrices only take cores from torch.
         stack.enter_context(threadpool_limits(1, "blas"))

@@ -36,7 +36,9 @@ class Whitening:
         batch: int | None = None,
     ) -> "Whitening":
         """Measure the curvature by differencing gradients. The smallest parameters go dense."""
-        sites = sorted(objective.sites.values(), key=lambda site: site.stop - site.start)
+        parameters = objective.program.parameters
+        first = [site for name, site in objective.sites.items() if parameters[name].correlated]
+        sites = sorted(objective.sites.values(), key=lambda s: (s not in first, s.stop - s.start))
         small = np.cumsum([site.stop - site.start for site in sites]) <= MOST_DENSE
         index = np.arange(objective.size)
         dense = np.sort(np.concatenate([index[:0], *(index[s] for s in sites[: small.sum()])]))

@@ -116,6 +116,10 @@ class Model(pydantic.BaseModel):
         parts = program.data.batches(size)
         return [program.process] if len(parts) == 1 else [program.on(part) for part in parts]
 
+    def method_for(self, program: "Program") -> str:
+        """Return the default method, if the size of the data changes it."""
+        return self.inference()[0]
+
     def coupling(self, design: Design, domain: Domain) -> Callable[[Params], Tensor] | None:
         """Return a log prior factor that ties parameters together. Prior draws leave it out."""
         return None

@@ -48,6 +48,8 @@ class Parameter:
     spread
         A guess at the posterior standard deviation on the unconstrained scale. If a model gives
         any, the optimiser scales its steps by them.
+    correlated
+        Whether SVI and NUTS keep its correlations in preference to those of smaller parameters.
     """
 
     prior: Any
@@ -63,6 +65,7 @@ class Parameter:
     headline: bool = True
     held: bool = False
     spread: Any = None
+    correlated: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
