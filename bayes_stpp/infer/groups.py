@@ -14,6 +14,7 @@ from bayes_stpp.intensities.paths import Draws, count_draws, params_at
 from bayes_stpp.io.output import netcdf_times
 from bayes_stpp.models.base import Derived
 from bayes_stpp.models.program import Program
+from bayes_stpp.ops.arrays import Bools, Ints
 from bayes_stpp.predict.counting import count_paths
 
 if TYPE_CHECKING:
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 _PREDICTIVE = (250_000, 20, 100)
 _LIKELIHOOD = (100_000_000, 100, 1_000_000)
 _PRIOR_DRAWS = 500
+#: Sequences are simulated one after another, so only the first so many are.
+_MOST_SEQUENCES = 100
 
 
 def quantities(program: Program, draws: Draws) -> dict[str, Derived]:
@@ -50,30 +53,39 @@ def build(fit: "Fit") -> dict[str, xr.Dataset]:
     if fit.is_point:
         return groups | {"point_estimate": estimates.isel(chain=0, draw=0, drop=True)}
 
-    def by_block(
-        draws: Draws, chains: int, limits: tuple[int, int, int], compute: Any
-    ) -> xr.Dataset:
-        length = count_draws(draws) // chains
-        wanted = np.clip(limits[0] // max(observed.sum(), 1), *limits[1:]) // chains
-        kept = np.unique(np.arange(max(wanted, 1)) * length // max(wanted, 1))
-        rows = (np.arange(chains)[:, None] * length + kept).ravel()
-        values, attrs = compute(fit, {name: array[rows] for name, array in draws.items()})
-        array = xr.Variable(
-            ("chain", "draw", "block"), values.reshape(chains, len(kept), -1), attrs
-        )
-        return xr.Dataset(
-            {"events": array}, {"chain": range(chains), "draw": kept, "block": labels}
-        )
+    def affordable(limits: tuple[int, int, int]) -> int:
+        costly = fit.options.get("optimizer") == "adam"  # A network costs far more for each event.
+        return int(np.clip(0 if costly else limits[0] // max(observed.sum(), 1), *limits[1:]))
+
+    def by_block(values: np.ndarray, kept: Ints, meaning: str, **attrs: int) -> xr.Dataset:
+        values = values.reshape(-1, len(kept), values.shape[-1])
+        array = xr.Variable(("chain", "draw", "block"), values, {"long_name": meaning, **attrs})
+        coords = {"chain": range(len(values)), "draw": kept, "block": labels[: values.shape[-1]]}
+        return xr.Dataset({"events": array}, coords)
 
     size = sum(values[0].size for values in fit.draws.values())
     prior = program.prior_draws(affordable_draws(_PRIOR_DRAWS, size), fit.seed)
+    kept, some = _thinned(fit.draws, chains, affordable(_LIKELIHOOD))
+    meaning = "log-likelihood given all earlier events"
     groups |= {
         "posterior": estimates.assign_attrs(inference_library="pyro", method=fit.method),
-        "log_likelihood": by_block(fit.draws, chains, _LIKELIHOOD, _log_likelihood),
-        "posterior_predictive": by_block(fit.draws, chains, _PREDICTIVE, _predictive),
+        "log_likelihood": by_block(_log_likelihood(program, some), kept, meaning),
         "prior": _labelled(program, prior, 1),
-        "prior_predictive": by_block(prior, 1, _PREDICTIVE, _predictive),
     }
+    # Both sets of paths advance as one batch, since a step costs much the same however wide.
+    kept, some = _thinned(fit.draws, chains, affordable(_PREDICTIVE))
+    first, others = _thinned(prior, 1, affordable(_PREDICTIVE))
+    both = {name: np.concatenate([some[name], others[name]]) for name in some}
+    counts, exhausted = _predictive(program, both, fit.seed)
+    split = count_draws(some)
+    for stage, draws, rows in (
+        ("posterior", kept, slice(split)),
+        ("prior", first, slice(split, None)),
+    ):
+        stopped = int(exhausted[rows].sum())
+        groups[f"{stage}_predictive"] = by_block(
+            counts[rows], draws, "simulated count", exhausted_paths=stopped
+        )
     if fit.stats:
         stats = {name: (("chain", "draw"), values) for name, values in fit.stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, {"chain": range(chains), "draw": range(length)})
@@ -94,21 +106,34 @@ def _labelled(program: Program, draws: Draws, chains: int) -> xr.Dataset:
     return xr.Dataset(arrays, {"chain": range(chains), "draw": range(length)})
 
 
-def _log_likelihood(fit: "Fit", draws: Draws) -> tuple[np.ndarray, dict[str, Any]]:
-    likelihood = fit.program.process.likelihood
+def _thinned(draws: Draws, chains: int, most: int) -> tuple[Ints, Draws]:
+    """Keep the same evenly spaced draws of every chain; return their numbers and values."""
+    length, each = count_draws(draws) // chains, max(most // chains, 1)
+    kept = np.arange(min(each, length)) * length // min(each, length)
+    rows = (np.arange(chains)[:, None] * length + kept).ravel()
+    return kept, {name: values[rows] for name, values in draws.items()}
+
+
+def _log_likelihood(program: Program, draws: Draws) -> np.ndarray:
+    likelihood = program.process.likelihood
     with torch.no_grad():
         rows = [likelihood.by_block(params_at(draws, i)) for i in range(count_draws(draws))]
-    return torch.stack(rows).numpy(), {"long_name": "log-likelihood given all earlier events"}
+    return torch.stack(rows).numpy()
 
 
-def _predictive(fit: "Fit", draws: Draws) -> tuple[np.ndarray, dict[str, Any]]:
-    process = fit.program.process
-    blocks, several = process.likelihood.blocks, len(process.data.window) > 1
-    edges = np.array([-np.inf, np.inf]) if several else np.append(blocks.start, blocks.end[-1])
-    cells = numbered_cells("sequence", process.data.sequences) if several else total_cell()
-    counts, exhausted = count_paths(process, draws, count_draws(draws), edges, cells, fit.seed)
-    counts = counts[:, 0, blocks.sequence] if several else counts[:, :, 0]
-    return counts, {"long_name": "simulated count", "exhausted_paths": int(exhausted.sum())}
+def _predictive(program: Program, draws: Draws, seed: int) -> tuple[np.ndarray, Bools]:
+    """Simulate the training window; return counts ``[draws, blocks]`` and the exhausted paths."""
+    process, paths = program.process, count_draws(draws)
+    blocks = process.likelihood.blocks
+    if len(process.data.window) == 1:
+        edges = np.append(blocks.start, blocks.end[-1])
+        counts, exhausted = count_paths(process, draws, paths, edges, total_cell(), seed)
+        return counts[:, :, 0], exhausted
+    sequences = blocks.sequence[:_MOST_SEQUENCES]
+    data = process.data.select(0, sequences[-1] + 1)
+    edges, cells = np.array([-np.inf, np.inf]), numbered_cells("sequence", data.sequences)
+    counts, exhausted = count_paths(program.on(data), draws, paths, edges, cells, seed)
+    return counts[:, 0, sequences], exhausted
 
 
 def container(groups: Mapping[str, xr.Dataset]) -> Any:
