@@ -46,11 +46,13 @@ class Replicates:
         The counts in those.
     """
 
-    def __init__(self, process: Process, draws: Draws, seed: int) -> None:
+    def __init__(
+        self, process: Process, draws: Draws, seed: int, max_events: int | None = None
+    ) -> None:
         self._data = data = process.data
         self.region = data.domain.region
         exhausted = np.zeros(count_draws(draws), dtype=bool)
-        steps = list(simulate_paths(process, draws, exhausted, seed))
+        steps = list(simulate_paths(process, draws, exhausted, seed, max_events))
         path = np.concatenate([np.empty(0, dtype=int), *(events.sequence for _, events in steps)])
         whole = Table.join([events.in_sequence(sequence) for sequence, events in steps])
         order = np.argsort(path, kind="stable")

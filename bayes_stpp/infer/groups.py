@@ -27,6 +27,9 @@ _LIKELIHOOD = (100_000_000, 100, 1_000_000)
 _PRIOR_DRAWS = 500
 #: Sequences are simulated one after another, so only the first so many are.
 _MOST_SEQUENCES = 100
+#: A stepwise model has predictive groups only up to this many training events, and its paths stop
+#: (counted in ``exhausted_paths``) at the second number times those events.
+_MOST_STEPWISE, _EXCESS = 1000, 4
 
 
 def quantities(program: Program, draws: Draws) -> dict[str, Derived]:
@@ -72,6 +75,11 @@ def build(fit: "Fit") -> dict[str, xr.Dataset]:
         "log_likelihood": by_block(_log_likelihood(program, some), kept, meaning),
         "prior": _labelled(program, prior, 1),
     }
+    if fit.stats:
+        stats = {name: (("chain", "draw"), values) for name, values in fit.stats.items()}
+        groups["sample_stats"] = xr.Dataset(stats, {"chain": range(chains), "draw": range(length)})
+    if program.model.stepwise and observed.sum() > _MOST_STEPWISE:
+        return groups
     # Both sets of paths advance as one batch, since a step costs much the same however wide.
     kept, some = _thinned(fit.draws, chains, affordable(_PREDICTIVE))
     first, others = _thinned(prior, 1, affordable(_PREDICTIVE))
@@ -86,9 +94,6 @@ def build(fit: "Fit") -> dict[str, xr.Dataset]:
         groups[f"{stage}_predictive"] = by_block(
             counts[rows], draws, "simulated count", exhausted_paths=stopped
         )
-    if fit.stats:
-        stats = {name: (("chain", "draw"), values) for name, values in fit.stats.items()}
-        groups["sample_stats"] = xr.Dataset(stats, {"chain": range(chains), "draw": range(length)})
     return groups
 
 
@@ -125,14 +130,15 @@ def _predictive(program: Program, draws: Draws, seed: int) -> tuple[np.ndarray, 
     """Simulate the training window; return counts ``[draws, blocks]`` and the exhausted paths."""
     process, paths = program.process, count_draws(draws)
     blocks = process.likelihood.blocks
+    most = _EXCESS * len(process.data.scored) if program.model.stepwise else None
     if len(process.data.window) == 1:
         edges = np.append(blocks.start, blocks.end[-1])
-        counts, exhausted = count_paths(process, draws, paths, edges, total_cell(), seed)
+        counts, exhausted = count_paths(process, draws, paths, edges, total_cell(), seed, most)
         return counts[:, :, 0], exhausted
     sequences = blocks.sequence[:_MOST_SEQUENCES]
     data = process.data.select(0, sequences[-1] + 1)
     edges, cells = np.array([-np.inf, np.inf]), numbered_cells("sequence", data.sequences)
-    counts, exhausted = count_paths(program.on(data), draws, paths, edges, cells, seed)
+    counts, exhausted = count_paths(program.on(data), draws, paths, edges, cells, seed, most)
     return counts[:, 0, sequences], exhausted
 
 

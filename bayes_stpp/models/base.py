@@ -54,6 +54,8 @@ class Model(pydantic.BaseModel):
     is_background: ClassVar[bool] = False
     #: Whether the data are counts in bins of time, and not single events.
     binned: ClassVar[bool] = False
+    #: Whether simulation costs a network's call for each event, so that checks must simulate less.
+    stepwise: ClassVar[bool] = False
     #: Defaults for the options of :func:`bayes_stpp.fit`, such as ``{"batch_size": 2000}``.
     fit_defaults: ClassVar[Mapping[str, Any]] = {}
 
