@@ -80,7 +80,7 @@ class Hawkes(OnBackground):
         return {"spectral_radius": Derived(_radius(draws), meaning)}
 
     def review(self, program: "Program", draws: Draws) -> list[str]:
-        problems = []
+        problems = self.background_model.review(program, draws)
         if (chance := (_radius(draws) >= 1).mean()) > 0:
             problems.append(
                 f"The process is supercritical in {chance:.1%} of draws: an event has one "
