@@ -8,9 +8,12 @@ prior. If inference is right, the truth's rank among the posterior draws is unif
 
 import argparse
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 import pandas as pd
+import torch
 from scipy import stats
 
 import bayes_stpp as stpp
@@ -28,23 +31,49 @@ def hawkes() -> tuple[stpp.Model, stpp.Events]:
     return stpp.Hawkes(background="uniform", priors=priors), stpp.empty_events(0, 40, **SQUARE)
 
 
-STUDIES = {"hawkes": hawkes}
+def tree_hawkes() -> tuple[stpp.Model, stpp.Events]:
+    """One border between two leaves, and about 250 events."""
+    priors = RATE | {"time_scale": SCALES["time_scale"], "branching": "Beta(3, 4)"}
+    model = stpp.TreeHawkes(depth=1, background="uniform", grid=20, priors=priors)
+    return model, stpp.empty_events(0, 70, **SQUARE)
 
 
-def ranks(study: str, method: str, replications: int) -> pd.DataFrame:
-    """Return the share of draws under the truth, by replication and headline quantity."""
+def lgcp() -> tuple[stpp.Model, stpp.Events]:
+    """A field of 4 × 4 knots in 3 periods, and about 250 events."""
+    priors = RATE | {"field_sd": "LogNormal(-0.5, 0.3)"}
+    model = stpp.LGCP(background="uniform", knots=4, periods=3, priors=priors)
+    return model, stpp.empty_events(0, 100, **SQUARE)
+
+
+def sihp() -> tuple[stpp.Model, stpp.Events]:
+    """Three nodes and 100 bins. The graph prior is off, since it cannot be drawn from."""
+    cells = pd.MultiIndex.from_product(
+        [range(100), "abc", "abc"], names=["time", "origin", "destination"]
+    )
+    nodes = pd.DataFrame({"node": list("abc"), "x": [0, 1, 2.5], "y": [0, 0.5, 0]})
+    trips = stpp.read_events(
+        cells.to_frame(index=False).assign(count=4), count="count", nodes=nodes, crs="km"
+    )
+    return stpp.SIHP(background="constant", graph_weight=0, previous_periods=0), trips
+
+
+STUDIES = {"hawkes": hawkes, "tree-hawkes": tree_hawkes, "lgcp": lgcp, "sihp": sihp}
+
+
+def ranks(study: str, method: str, seed: int) -> dict[str, float]:
+    """Run one replication; return the share of draws under the truth for each scalar."""
+    warnings.simplefilter("ignore")  # Short single chains warn by design.
+    torch.set_num_threads(1)
     model, template = STUDIES[study]()
-    program, rows = model.bind(template), []
+    program = model.bind(template)
+    truth, process = program.prior_draws(1, seed), program.process
+    value = process.distribution(params_at(truth, 0), 10**6).sample(seed=seed)
+    events = program.domain.decode(process.table_of(value), process.data.window)
     options = {"chains": 1, "warmup": 60, "draws": 200} if method == "nuts" else {}
-    for seed in range(replications):
-        truth, process = program.prior_draws(1, seed), program.process
-        value = process.distribution(params_at(truth, 0), 10**6).sample(seed=seed)
-        events = program.domain.decode(process.table_of(value), process.data.window)
-        fit = stpp.fit(program, events, method, seed=seed, progress=False, **options)
-        true, found = quantities(program, truth), quantities(fit.program, fit.draws)
-        scalars = [name for name, item in true.items() if item.values.ndim == 1]
-        rows.append({name: (found[name].values < true[name].values).mean() for name in scalars})
-    return pd.DataFrame(rows)
+    fit = stpp.fit(program, events, method, seed=seed, progress=False, **options)
+    true, found = quantities(program, truth), quantities(fit.program, fit.draws)
+    scalars = [name for name, item in true.items() if item.values.ndim == 1]
+    return {name: (found[name].values < true[name].values).mean() for name in scalars}
 
 
 if __name__ == "__main__":
@@ -53,8 +82,10 @@ if __name__ == "__main__":
     parser.add_argument("method", choices=["svi", "nuts"])
     parser.add_argument("--replications", type=int, default=100)
     args = parser.parse_args()
-    warnings.simplefilter("ignore", stpp.FitWarning)  # Short single chains warn by design.
-    found = ranks(args.study, args.method, args.replications)
+    with ProcessPoolExecutor() as pool:
+        found = pd.DataFrame(
+            pool.map(partial(ranks, args.study, args.method), range(args.replications))
+        )
     low, high = np.array(stats.binom.interval(0.99, len(found), 0.9)) / len(found)
     print(f"{args.study} by {args.method}, {len(found)} replications")
     for name, shares in found.items():

@@ -6,9 +6,11 @@ The events come from a plain branching simulation that shares no code with the l
 """
 
 import sys
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
+import torch
 
 import bayes_stpp as stpp
 
@@ -35,20 +37,24 @@ def simulate(seed: int) -> stpp.Events:
     return stpp.read_events(frame, crs="km", region=(0, 0, SIDE, SIDE))
 
 
-if __name__ == "__main__":
-    events = simulate(seed=0)
-    print(events)
-    for level in sys.argv[1:] or ("on", "off"):
-        model = stpp.Hawkes(level=level == "on", seasonality=())
-        svi, nuts = (
-            stpp.fit(model, events, "svi"),
-            stpp.fit(model, events, "nuts", chains=2, draws=500),
+def study(level: str) -> str:
+    """Fit by both methods, and set each parameter beside the truth."""
+    torch.set_num_threads(1)
+    events, model = simulate(seed=0), stpp.Hawkes(level=level == "on", seasonality=())
+    svi = stpp.fit(model, events, "svi", progress=False)
+    nuts = stpp.fit(model, events, "nuts", chains=2, draws=500, progress=False)
+    lines = [
+        f"level {level}, {len(events):,} events: SVI {svi.diagnostics}, NUTS {nuts.diagnostics}"
+    ]
+    for name, truth in TRUTH.items():
+        a, b = svi.draws[name], nuts.draws[name]
+        lines.append(
+            f"  {name}: truth {truth}, SVI {a.mean():.3f} ± {a.std():.4f}, NUTS {b.mean():.3f} "
+            f"± {b.std():.4f}, ratio of sds {a.std() / b.std():.2f} (target 0.75 to 1.25)"
         )
-        print(f"level {level}: SVI {svi.diagnostics}, NUTS {nuts.diagnostics}")
-        for name, truth in TRUTH.items():
-            a, b = svi.draws[name], nuts.draws[name]
-            print(
-                f"  {name}: truth {truth}, SVI {a.mean():.3f} ± {a.std():.4f}, NUTS {b.mean():.3f} "
-                f"± {b.std():.4f}, ratio of sds {a.std() / b.std():.2f} (target 0.75 to 1.25)",
-                flush=True,
-            )
+    return "\n".join(lines)
+
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor() as pool:
+        print(*pool.map(study, sys.argv[1:] or ("on", "off")), sep="\n")

@@ -1,0 +1,52 @@
+"""Fit files that earlier releases wrote still open whole.
+
+To store files of a new format version: python -m tests.infer.test_stored. Never rewrite old ones.
+"""
+
+import json
+import lzma
+from pathlib import Path
+
+import pytest
+
+import bayes_stpp as stpp
+from bayes_stpp.infer.fit_file import FORMAT_VERSION
+
+FOLDER = Path(__file__).parent / "stored"
+FILES = sorted(FOLDER.glob("*/*.nc.xz"))
+
+
+def figures(fit):
+    events = fit.program.events
+    return {"events": len(events), "span": events.span, "score": float(stpp.score(fit, events))}
+
+
+@pytest.mark.parametrize("packed", FILES, ids=lambda path: f"{path.parent.name}-{path.name}")
+def test_a_stored_fit_opens_and_means_the_same(packed, tmp_path):
+    (path := tmp_path / "fit.nc").write_bytes(lzma.decompress(packed.read_bytes()))
+    fit, expected = stpp.load(path), json.loads((packed.parent / "figures.json").read_text())
+    assert figures(fit) == pytest.approx(expected[packed.name], rel=1e-4)
+    assert stpp.forecast(fit, horizon=1, draws=4).counts.shape == (4, 1, 1)
+
+
+def test_the_current_version_is_stored():
+    assert any(path.parent.name == f"version-{FORMAT_VERSION}" for path in FILES)
+
+
+if __name__ == "__main__":
+    from tests.contract.case import all_cases
+    from tests.trips import read_counts
+
+    (folder := FOLDER / f"version-{FORMAT_VERSION}").mkdir()
+    cases = {case.model.name: case for case in reversed(all_cases())}
+    cases |= {c.name: c for c in all_cases() if c.name in ("hawkes-city", "poisson-covariates")}
+    inputs = {name: (case.model, case.events, case.fit_options) for name, case in cases.items()}
+    found = {}
+    for name, (model, events, options) in (inputs | {"sihp": ("sihp", read_counts(), {})}).items():
+        method = "svi" if name == "hawkes-city" else "map"
+        fit = stpp.fit(model, events, method, **{"steps": 10, "draws": 8} | options)
+        fit.save(plain := folder / "fit.nc")
+        (folder / f"{name}.nc.xz").write_bytes(lzma.compress(plain.read_bytes()))
+        plain.unlink()
+        found[f"{name}.nc.xz"] = figures(fit)
+    (folder / "figures.json").write_text(json.dumps(found, indent=1) + "\n")
