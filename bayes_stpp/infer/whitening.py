@@ -38,11 +38,13 @@ class Whitening:
         """Measure the curvature by differencing gradients. The smallest parameters go dense."""
         parameters = objective.program.parameters
         first = [site for name, site in objective.sites.items() if parameters[name].correlated]
-        sites = sorted(objective.sites.values(), key=lambda s: (s not in first, s.stop - s.start))
+        never = [s for name, s in objective.sites.items() if parameters[name].correlated is False]
+        sites = [site for site in objective.sites.values() if site not in never]
+        sites.sort(key=lambda s: (s not in first, s.stop - s.start))
         small = np.cumsum([site.stop - site.start for site in sites]) <= MOST_DENSE
         index = np.arange(objective.size)
         dense = np.sort(np.concatenate([index[:0], *(index[s] for s in sites[: small.sum()])]))
-        large, scales = sites[small.sum() :], np.ones(objective.size)
+        large, scales = sites[small.sum() :] + never, np.ones(objective.size)
         evaluations = objective.evaluations
         base = objective(mode, batch)[1]
 

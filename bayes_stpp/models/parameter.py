@@ -49,7 +49,8 @@ class Parameter:
         A guess at the posterior standard deviation on the unconstrained scale. If a model gives
         any, the optimiser scales its steps by them.
     correlated
-        Whether SVI and NUTS keep its correlations in preference to those of smaller parameters.
+        Whether SVI and NUTS keep its correlations: if true in preference to those of smaller
+        parameters, and if false never, which suits one whose posterior is a curved ridge.
     """
 
     prior: Any
@@ -65,7 +66,7 @@ class Parameter:
     headline: bool = True
     held: bool = False
     spread: Any = None
-    correlated: bool = False
+    correlated: bool | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
