@@ -1,0 +1,133 @@
+"""Sums of earlier events' weights, each column decaying at a rate of its own."""
+
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayes_stpp.ops.arrays import Floats, Ints, search_within
+
+#: Factors below exp(-100), and gradients below 1e-200, would only slow the processor down.
+_STEEPEST, _NEGLIGIBLE = 100.0, 1e-200
+#: History that every column has decayed by exp(-25), or 1e-11, is passed over.
+_FORGOTTEN = 25.0
+
+
+class DecayedSums:
+    """Σ_j weight[j, k] · exp(-rate[k] · (t - t_j)) at each query, at a cost of events × columns.
+
+    Events are sorted by sequence and time. A query sees those of its own sequence that are
+    strictly before its ``cutoff``, which is by default its time.
+    """
+
+    def __init__(
+        self, time: Floats, sequence: Ints, at: Floats, at_sequence: Ints, cutoff: Any = None
+    ) -> None:
+        last = search_within(sequence, time, at_sequence, at if cutoff is None else cutoff) - 1
+        self.last = np.where(np.append(sequence, -1)[last] == at_sequence, last, -1)
+        self.order = np.argsort(self.last, kind="stable")
+        self.continues = np.diff(sequence, prepend=-1) == 0
+        self.gap = np.where(self.continues, np.diff(time, prepend=0.0), 0.0)
+        self.lag = np.where(self.last >= 0, at - np.append(time, 0.0)[self.last], 0.0)
+        one_record = len(at) and self.continues[1:].all()
+        self._ahead = time - at.min() if one_record else np.empty(0)
+
+    def forgotten(self, rate: Tensor) -> int:
+        """Count the leading events that no query can feel at these rates."""
+        slowest = float(rate.detach().min())
+        return int(np.searchsorted(self._ahead, -_FORGOTTEN / slowest)) if slowest > 0 else 0
+
+    def __call__(self, weight: Tensor, rate: Tensor, row: Ints | None = None) -> Tensor:
+        """Sum ``[events, columns]`` weights, or ``[events, 1]``, into ``[queries, columns]``.
+
+        With ``row``, event j has the weights ``weight[row[j]]``; forgotten events need none.
+        """
+        row = np.arange(len(self.gap)) if row is None else row
+        return _Decayed.apply(self, weight.contiguous(), rate, row)
+
+
+class _Decayed(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, sums: DecayedSums, weight: Tensor, rate: Tensor, row: Ints) -> Tensor:
+        first = sums.forgotten(rate)
+        # NumPy's exponential is vectorised, and several times faster than a compiled loop's.
+        between, after = (_exponents(lag, rate.numpy()) for lag in (sums.gap[first:], sums.lag))
+        ctx.walk = (
+            row[first:], sums.continues[first:], np.exp(between, out=between),
+            sums.order, sums.last - first, np.exp(after, out=after),
+        )  # fmt: skip
+        found, ctx.slopes = _forward(*ctx.walk, weight.numpy(), sums.gap[first:], sums.lag)
+        ctx.shape = tuple(weight.shape)
+        return torch.from_numpy(found)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, pull: Tensor) -> tuple[None, Tensor, Tensor, None]:
+        found = _backward(*ctx.walk, pull.contiguous().numpy(), ctx.slopes, np.zeros(ctx.shape))
+        return None, torch.from_numpy(found[0]), torch.from_numpy(found[1]), None
+
+
+@numba.njit(cache=True)
+def _exponents(lag: Floats, rate: Floats) -> Floats:
+    exponents = np.empty((len(lag), len(rate)))
+    for entry in range(len(lag)):
+        for k in range(len(rate)):
+            exponents[entry, k] = max(-lag[entry] * rate[k], -_STEEPEST)
+    return exponents
+
+
+@numba.njit(cache=True, fastmath={"contract"})
+def _forward(
+    row: Ints, continues: np.ndarray, between: Floats, order: Ints, last: Ints, after: Floats,
+    weight: Floats, gap: Floats, lag: Floats,
+) -> tuple[Floats, Floats]:  # fmt: skip
+    found, slopes, columns = np.zeros(after.shape), np.zeros(after.shape), after.shape[1]
+    state, aged = np.zeros(columns), np.zeros(columns)  # Σ terms, and Σ age · terms
+    event, shared = 0, weight.shape[1] == 1
+    for query in order:
+        while event <= last[query]:
+            if not continues[event]:
+                state[:], aged[:] = 0.0, 0.0
+            step, own, decay = gap[event], weight[row[event]], between[event]
+            common = own[0] if shared else 0.0
+            for k in range(columns):
+                aged[k] = (aged[k] + step * state[k]) * decay[k]
+                state[k] = state[k] * decay[k] + common
+            if not shared:
+                for k in range(columns):
+                    state[k] += own[k]
+            event += 1
+        if last[query] >= 0:
+            step = lag[query]
+            for k in range(columns):
+                found[query, k] = state[k] * after[query, k]
+                slopes[query, k] = -(aged[k] + step * state[k]) * after[query, k]
+    return found, slopes
+
+
+@numba.njit(cache=True, fastmath={"contract", "reassoc"})
+def _backward(
+    row: Ints, continues: np.ndarray, between: Floats, order: Ints, last: Ints, after: Floats,
+    pull: Floats, slopes: Floats, by_weight: Floats,
+) -> tuple[Floats, Floats]:  # fmt: skip
+    columns, position = after.shape[1], len(order) - 1
+    adjoint, by_rate = np.zeros(columns), np.zeros(columns)
+    for event in range(len(row) - 1, -1, -1):
+        while position >= 0 and last[order[position]] == event:
+            query = order[position]
+            for k in range(columns):
+                adjoint[k] += pull[query, k] * after[query, k]
+                by_rate[k] += pull[query, k] * slopes[query, k]
+            position -= 1
+        own, decay, kept = by_weight[row[event]], between[event], 1.0 * continues[event]
+        if len(own) == 1:
+            own[0] += adjoint.sum()
+        else:
+            for k in range(columns):
+                own[k] += adjoint[k]
+        for k in range(columns):
+            carried = adjoint[k] * decay[k] * kept
+            adjoint[k] = carried if abs(carried) > _NEGLIGIBLE else 0.0
+    return by_weight, by_rate
