@@ -58,7 +58,9 @@ class _Objective(Likelihood):
         step = ends[-1] / len(shifts)
         along = (np.arange(len(shifts)) + shifts) * step
         piece = np.minimum(np.searchsorted(ends, along, side="right"), len(ends) - 1)
-        queries = Table.of(pieces.end[piece] - (ends[piece] - along), sequence=pieces.sequence[piece])
+        queries = Table.of(
+            pieces.end[piece] - (ends[piece] - along), sequence=pieces.sequence[piece]
+        )
         totals = [tree.total_rate(self._events, queries, nodes) for tree in self._process.variants]
         return [_weighted(total, step) for total in totals]
 

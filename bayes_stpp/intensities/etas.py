@@ -33,9 +33,9 @@ from bayes_stpp.ops.far_field import FarField
 _COMMON = 3.0
 
 
-def omori(params: Params) -> Omori:
+def omori(params: Params, precise: bool = False) -> Omori:
     """Build the kernel in time."""
-    return Omori(params["omori_offset"], params["omori_exponent"], params["omori_taper"])
+    return Omori(params["omori_offset"], params["omori_exponent"], params["omori_taper"], precise)
 
 
 def _log_area(params: Params, excess: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ class EtasIntensity(Intensity):
         sums, offspring = decayed_at(events, queries), self.offspring(events)
 
         def term(params: Params) -> Tensor:
-            delay = omori(params)
+            delay = omori(params, precise=self.region is None)  # Then this is λ itself.
             return sums(offspring(params)[:, None], delay.rates) @ (delay.shares * delay.rates)
 
         return term
@@ -215,7 +215,14 @@ class EtasPaths(CascadePaths):
     def _at(self, events: Table) -> tuple[Params, Tensor]:
         """Return each event's kernel parameters, and its excess over the least magnitude."""
         draw, draws = self.launch.draw[events.sequence], self.launch.draws
-        names = ("branching", "productivity", "b_value", "space_scale", "space_growth", "space_tail")
+        names = (
+            "branching",
+            "productivity",
+            "b_value",
+            "space_scale",
+            "space_growth",
+            "space_tail",
+        )
         params = {name: tensor(draws[name][draw]) for name in names if name in draws}
         return params, tensor(events.magnitude - self._intensity.magnitudes.least)
 

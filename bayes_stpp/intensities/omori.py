@@ -15,11 +15,10 @@ from torch import Tensor
 
 from bayes_stpp.ops.arrays import tensor
 
-#: The trapezoid rule in log s with this step errs by about 1e-5 at exponents near 1.
-_STEP = 0.65
-#: s runs from this over the offset, down to this over the taper.
-_FASTEST, _SLOWEST = 25.0, 0.003
-_MOST_TERMS = 120
+#: The trapezoid rule's step in log s, and the range of s: from so much over the offset down to so
+#: much over the taper. At exponents near 1 the first errs by 1e-5, and the second by 1e-10.
+_USUAL, _PRECISE = (0.65, 25.0, 1e-3), (0.36, 35.0, 1e-4)
+_MOST_TERMS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,17 +28,19 @@ class Omori:
     offset: Tensor
     exponent: Tensor
     taper: Tensor
+    precise: bool = False
 
     @cached_property
     def _terms(self) -> tuple[Tensor, Tensor]:
         """The exponentials' rates, and the log of each one's integral."""
-        p, reach = self.exponent, (_FASTEST / _SLOWEST * self.taper / self.offset).detach().log()
-        count = math.ceil((reach / _STEP).nan_to_num(1.0).clamp(1, _MOST_TERMS))
-        log_s = (_FASTEST / self.offset).log() - _STEP * tensor(range(count + 1))
+        step, fastest, slowest = _PRECISE if self.precise else _USUAL
+        p, reach = self.exponent, (fastest / slowest * self.taper / self.offset).detach().log()
+        count = math.ceil((reach / step).nan_to_num(1.0).clamp(1, _MOST_TERMS))
+        log_s = (fastest / self.offset).log() - step * tensor(range(count + 1))
         # All slower terms form a geometric series, which one term of the same mean stands for.
-        last, tail = tensor(range(count + 1)) == count, -torch.expm1(-p * _STEP)
-        s = log_s.exp() * torch.where(last, tail / -torch.expm1(-(p + 1) * _STEP), 1.0)
-        log_height = p * log_s - s * self.offset - last * tail.log() + math.log(_STEP) - p.lgamma()
+        last, tail = tensor(range(count + 1)) == count, -torch.expm1(-p * step)
+        s = log_s.exp() * torch.where(last, tail / -torch.expm1(-(p + 1) * step), 1.0)
+        log_height = p * log_s - s * self.offset - last * tail.log() + math.log(step) - p.lgamma()
         rates = s + 1 / self.taper
         return rates, log_height - rates.log()
 

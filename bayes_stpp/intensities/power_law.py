@@ -17,9 +17,9 @@ from bayes_stpp.ops.arrays import Floats, tensor
 
 #: The least scale whose mass can be worked out, as a share of the region's width.
 FINEST = 2e-5
-#: The Gaussians' standard deviations in widths of the region, 0.8 apart in log variance. The
+#: The Gaussians' standard deviations in widths of the region, 0.65 apart in log variance. The
 #: mixture is then right to 1e-4, and wider ones would hold less than that inside the region.
-_STEP = 0.8
+_STEP = 0.65
 _LADDER = np.exp(np.arange(math.log(FINEST / 8), math.log(40), _STEP / 2))
 
 

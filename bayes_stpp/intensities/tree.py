@@ -80,7 +80,9 @@ class TreeIntensity(Intensity):
 
         def base(params: Params, density: Tensor) -> Tensor:
             rate = total(params) * density
-            return rate if own is None else torch.lerp(own(params).exp(), rate, params["tree_weight"])
+            return (
+                rate if own is None else torch.lerp(own(params).exp(), rate, params["tree_weight"])
+            )
 
         return base
 
@@ -226,7 +228,9 @@ class TreePaths(Paths):
         leaf = choose(due[parent], np.arange(len(parent)), rng)
         lag = -scale[parent, leaf] * np.log1p(-reach[parent, leaf] * rng.random(len(leaf)))
         time = np.maximum(since[parent] + lag, np.nextafter(since[parent], np.inf))
-        return self._placed(path[parent], np.minimum(time, np.nextafter(end, -np.inf)), leaf), integral
+        return self._placed(
+            path[parent], np.minimum(time, np.nextafter(end, -np.inf)), leaf
+        ), integral
 
     def advance(self, start: float, end: float, level: Floats) -> Step:
         events, integral = self._background.advance(start, end, level)

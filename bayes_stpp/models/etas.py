@@ -147,7 +147,9 @@ class ETAS(OnBackground):
             )
         law = program.design["magnitudes"]
         width = law.step * math.ceil(_BIN / law.step - 1e-6) if law.step else _BIN
-        counts = np.bincount(((program.data.scored.magnitude - law.least) / width + 1e-6).astype(int))
+        counts = np.bincount(
+            ((program.data.scored.magnitude - law.least) / width + 1e-6).astype(int)
+        )
         if counts.max() - counts[0] > _SURPRISE * math.sqrt(counts.max() + counts[0]):
             problems.append(
                 f"Events are commonest near magnitude {law.least + counts.argmax() * width:.3g}, "

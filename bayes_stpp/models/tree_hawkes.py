@@ -54,16 +54,21 @@ class TreeHawkes(OnBackground):
         "linear", description="linear, or softplus as in the paper, which lets leaves inhibit."
     )
     grid: int | None = Field(
-        None, ge=8, le=1000, description="Cells across the region in integrals: 75, or 24 if softplus."
+        None,
+        ge=8,
+        le=1000,
+        description="Cells across the region in integrals: 75, or 24 if softplus.",
     )
     memory: str | float | None = Field(
         None, description="With softplus: forget events older than this, such as 30d."
     )
     horizons: tuple[str | float, ...] = Field(
-        (), description="With softplus: train to forecast this far ahead. Several train in parallel."
+        (),
+        description="With softplus: train to forecast this far ahead. Several train in parallel.",
     )
     integration: Literal["exact", "riemann", "monte-carlo"] = Field(
-        "exact", description="With softplus, the integral in training: exact, riemann or monte-carlo."
+        "exact",
+        description="With softplus, the integral in training: exact, riemann or monte-carlo.",
     )
     integration_times: int = Field(
         1000, ge=2, description="The times in a Riemann or Monte Carlo sum."
@@ -121,6 +126,9 @@ class TreeHawkes(OnBackground):
 
     def inference(self) -> tuple[str, tuple[str, ...], Mapping[str, Any]]:
         usual, methods, defaults = super().inference()
+        if self.depth > 2:
+            # Borders creep along flat valleys for thousands of steps, to no visible effect.
+            defaults = {"tolerance": 2**self.depth / 50}
         if self.integration == "monte-carlo":
             methods, defaults = ("map", "svi"), {"optimizer": "adam", "learning_rate": 0.03}
         if self.integral_weight != 1 or len(self.horizons) > 1:
@@ -131,7 +139,9 @@ class TreeHawkes(OnBackground):
         if events.place is None:
             raise InputError("tree-hawkes divides space, so it needs coordinates. Use --x and --y.")
         if events.mark is not None:
-            raise InputError("tree-hawkes has no marks. Leave out --mark, or keep one with --where.")
+            raise InputError(
+                "tree-hawkes has no marks. Leave out --mark, or keep one with --where."
+            )
         return super().domain(events)
 
     def design(self, data: Observation) -> Design:
@@ -188,7 +198,11 @@ class TreeHawkes(OnBackground):
         height = tree["height"]
         if self.link == "softplus":
             height = height + np.log(-np.expm1(-height))
-        return {"border_angle": tree["angle"], "border_offset": tree["offset"], "leaf_height": height}
+        return {
+            "border_angle": tree["angle"],
+            "border_offset": tree["offset"],
+            "leaf_height": height,
+        }
 
     def _borders(self, start: Mapping[str, Floats], domain: Domain) -> dict[str, Parameter]:
         width, node = math.sqrt(domain.area), {"node": range(2**self.depth - 1)}
@@ -269,9 +283,7 @@ class TreeHawkes(OnBackground):
         gap = min(2**self.depth / domain.rate, design["span"] / 4)
         return math.sqrt(gap * design["span"] / 10)
 
-    def _correction(
-        self, design: Design, domain: Domain
-    ) -> dict[str, Parameter]:
+    def _correction(self, design: Design, domain: Domain) -> dict[str, Parameter]:
         count, unit = 2**self.depth, f"per {domain.clock.unit}"
         pace, gentle = domain.rate / count, min(0.3 / design["events"], 0.5)
         shared: dict[str, Any] = {"dims": {"leaf": range(count)}, "headline": False}
@@ -325,7 +337,9 @@ class TreeHawkes(OnBackground):
         trees = DrawnPartitions(program.intensity.partition, draws)  # type: ignore[attr-defined]
         shares = trees.areas / program.domain.area
         found = {
-            "effective_leaves": Derived(1 / (shares**2).sum(axis=1), "leaves of equal area it is like")
+            "effective_leaves": Derived(
+                1 / (shares**2).sum(axis=1), "leaves of equal area it is like"
+            )
         }
         if self.leaves != "hawkes":
             return found
@@ -340,7 +354,9 @@ class TreeHawkes(OnBackground):
     def interaction(self, draws: Draws) -> Floats:
         """Return the interaction matrix of each draw, ``[draws, source, target]``."""
         if self.leaves != "hawkes":
-            raise InputError(f"{self.leaves.capitalize()} leaves do not interact. Use leaves=hawkes.")
+            raise InputError(
+                f"{self.leaves.capitalize()} leaves do not interact. Use leaves=hawkes."
+            )
         return interaction(draws) if self._additive else draws["interaction"]
 
     def review(self, program: "Program", draws: Draws) -> list[str]:

@@ -23,16 +23,16 @@ LogKernel = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 #: A query keeps exact so many of its latest parents, and so many of the strongest of the rest.
 _LATEST, _STRONGEST = 4, 8
-#: The spacing of cubic B-splines in log lag and in log distance². With six Chebyshev nodes in
-#: size, one pair is then off by a few parts in a thousand, in a direction that averages out.
-_TIME_STEP, _SPACE_STEP, _ORDERS = 0.8, 1.0, 6
+#: The spacing of cubic B-splines in log lag and in log distance². With seven Chebyshev nodes in
+#: size, one pair is then off by about a part in a thousand, in a direction that averages out.
+_TIME_STEP, _SPACE_STEP, _ORDERS = 0.6, 0.8, 7
 _SIZES = (1 - np.cos(np.pi * (np.arange(_ORDERS) + 0.5) / _ORDERS)) / 2
 #: What is interpolated is the kernel over exp(_TILT · size) / (lag · (distance² + core²)).
 _TILT = 3.0
 #: As shares of the region's width: that core, and the distance below which all are alike.
 _CORE, _CLOSEST = 1e-3, 1e-6
 #: The lattice spans lags from exp(-32) to exp(24), and distances up to 10,000 widths.
-_FIRST_LAG, _LAGS, _DISTANCES = -32.0, 74, 51
+_FIRST_LAG, _LAGS, _DISTANCES = -32.0, 98, 62
 #: The series in second differences that turns a function's values into spline coefficients.
 _SERIES = (1.0, -1 / 6, 7 / 240, -41 / 7560)
 _CHUNK = 512

@@ -76,5 +76,8 @@ def _ascend(odds: Floats, weights: Floats, pull: Floats) -> Floats:
             below[nodes + leaf] = weights[place, leaf] * pull[place, leaf]
         for node in range(nodes - 1, -1, -1):
             first, second, ratio = below[2 * node + 1], below[2 * node + 2], odds[place, node]
-            below[node], slopes[place, node] = first + second, (ratio * first - second) / (1 + ratio)
+            below[node], slopes[place, node] = (
+                first + second,
+                (ratio * first - second) / (1 + ratio),
+            )
     return slopes

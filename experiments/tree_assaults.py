@@ -1,0 +1,53 @@
+"""Tree-Hawkes on Chicago's assaults, fitted to 2017–2018 and tested on 52 weeks of 2019.
+
+python experiments/tree_assaults.py fit FIT.nc | areas FIT.nc | depth
+"""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+import bayes_stpp as stpp
+
+FOLDER = Path(os.environ["BAYES_STPP_DATA"]) / "chicago"
+AREAS = FOLDER / "community_areas.geojson"
+
+
+def split():
+    window = {"start": "2017-01-01", "end": "2019-12-31"}
+    events = stpp.read_events(FOLDER / "assaults.csv.gz", region=AREAS, **window)
+    return events.split("2019-01-01")
+
+
+def timed_fit(train, **options):
+    began = time.process_time()
+    fit = stpp.fit(stpp.load_model("tree-hawkes", **options), train, progress=False)
+    print(f"{fit}\nfit: {time.process_time() - began:.0f} CPU s (target 180)", flush=True)
+    return fit
+
+
+def fit(path):
+    timed_fit(split()[0], depth=4).save(path)
+
+
+def areas(path):
+    fit, test, began = stpp.load(path), split()[1], time.process_time()
+    window = {"start": "2019-01-01", "end": "2019-12-31"}
+    found = stpp.backtest(fit, test, horizon="7d", by=f"{AREAS}:community", **window).metrics
+    print(f"CRPS {found['crps']:.3f} (target 1.05)")
+    print(f"coverage {found['coverage']:.3f} (target 0.86 to 0.94)")
+    print(f"backtest: {time.process_time() - began:.0f} CPU s")
+
+
+def depth():
+    train, test = split()
+    flat, deep = (
+        stpp.score(timed_fit(train, depth=depth, background="uniform"), test).log_likelihood
+        for depth in (0, 4)
+    )
+    print(f"depth 0 {flat:.3f}, depth 4 {deep:.3f}: gain {deep - flat:.3f} (target 0.25)")
+
+
+if __name__ == "__main__":
+    {"fit": fit, "areas": areas, "depth": depth}[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+import torch
+
+from bayes_stpp.ops.far_field import FarField
+from bayes_stpp.ops.pairs import Points
+
+
+@pytest.mark.parametrize(
+    "values", [(0.8, 1e3, 1.5, 0.003), (1.3, 20.0, 2.0, 1.0), (1.0, 300.0, 1.2, 0.05)]
+)
+def test_sums_and_gradients_match_every_pair(values):
+    rng, count = np.random.default_rng(0), 900
+    time = np.sort(rng.uniform(0, 1000, count // 9).repeat(9) + rng.lognormal(-2, 3, count))
+    xy = rng.uniform(0, 100, (9, 2))[rng.integers(9, size=count)] + rng.standard_t(2, (count, 2))
+    xy[::50], time[100] = xy[0], time[99]  # Repeated places, and a tie.
+    size = rng.exponential(0.25, count)
+    points = Points(time, xy, *np.zeros((2, count), dtype=np.int64))
+    params = torch.tensor(values, dtype=torch.float64, requires_grad=True)
+
+    def log_kernel(lag, squared, size):
+        exponent, taper, power, area = params
+        in_space = 4 * size - power * (squared + area * torch.exp(2.5 * size)).log()
+        return in_space - exponent * (lag + 1e-3).log() - lag / taper
+
+    lag, squared = torch.tensor(time[:, None] - time), ((xy[:, None] - xy) ** 2).sum(-1)
+    terms = log_kernel(lag.clamp(min=0), torch.tensor(squared), torch.tensor(size)).exp()
+    floor = 1e-4  # As a background would add.
+    dense = ((terms * (lag > 0)).sum(1) + floor).log()
+    fast = (FarField(points, size, points, 100.0)(log_kernel) + floor).log()
+    assert (size > 1).sum() > 5
+    assert (fast - dense).abs().max() < 3e-3
+    assert (fast - dense).mean().abs() < 1e-4
+    found, expected = (torch.autograd.grad(sums.sum(), params)[0] for sums in (fast, dense))
+    torch.testing.assert_close(found * params, expected * params, rtol=2e-3, atol=0.1)
