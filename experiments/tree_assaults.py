@@ -1,12 +1,14 @@
 """Tree-Hawkes on Chicago's assaults, fitted to 2017–2018 and tested on 52 weeks of 2019.
 
-python experiments/tree_assaults.py fit FIT.nc | areas FIT.nc | depth
+python experiments/tree_assaults.py fit DRAWS.npz | areas DRAWS.npz | depth
 """
 
 import os
 import sys
 import time
 from pathlib import Path
+
+import numpy as np
 
 import bayes_stpp as stpp
 
@@ -28,11 +30,13 @@ def timed_fit(train, **options):
 
 
 def fit(path):
-    timed_fit(split()[0], depth=4).save(path)
+    """Keep the draws alone, since a fit file's predictive checks take long to simulate."""
+    np.savez(Path(path).with_suffix(".npz"), **timed_fit(split()[0], depth=4).samples)
 
 
 def areas(path):
-    fit, test, began = stpp.load(path), split()[1], time.process_time()
+    (train, test), began = split(), time.process_time()
+    fit = stpp.Fit(stpp.TreeHawkes(depth=4).bind(train), "svi", 0, dict(np.load(path)))
     window = {"start": "2019-01-01", "end": "2019-12-31"}
     found = stpp.backtest(fit, test, horizon="7d", by=f"{AREAS}:community", **window).metrics
     print(f"CRPS {found['crps']:.3f} (target 1.05)")

@@ -61,7 +61,7 @@ def partition():
         fitted = fit(MODEL, train, seed=seed)
         gap = float(stpp.score(truth, test)) - float(stpp.score(fitted, test))
         print(
-            f"seed {seed}, {len(train):,} events: {agreement(fitted, truth):.1%} of the area agrees "
+            f"seed {seed}, {len(train):,} events: {agreement(fitted, truth):.1%} of the area "
             f"(target 90%), {gap:.4f} nats behind the truth (target 0.03), "
             f"{len(fitted.problems)} warning(s)",
             flush=True,

@@ -145,7 +145,7 @@ class DrawnPartitions:
         return side, corners, bounds.ravel(), ladder.ravel()
 
     def place(self, leaf: Ints, draw: Ints, launch: Launch) -> Floats:
-        """Draw a place in the region for each entry, with a density proportional to its leaf's ρ."""
+        """Draw a place in the region for each entry, with a density in step with its leaf's ρ."""
         places, pending, tries = np.empty((len(leaf), 2)), np.arange(len(leaf)), 1
         while len(pending):
             (side, corners, bounds, ladder), rng = self._tiles, launch.rng

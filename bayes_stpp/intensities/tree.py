@@ -25,6 +25,7 @@ from bayes_stpp.intensities.leftover import Leftover, decayed_at
 from bayes_stpp.intensities.partition import DrawnPartitions, Partition
 from bayes_stpp.intensities.paths import Launch, Paths, Step, params_at
 from bayes_stpp.ops.arrays import Floats, Ints, choose, tensor
+from bayes_stpp.ops.leaf_sums import leaf_sums
 from bayes_stpp.ops.soft_tree import memberships
 
 #: Offspring are spread over at least about this share of the region, so a leaf that shrinks to
@@ -53,7 +54,7 @@ class _Owed(NamedTuple):
 
     by_leaf: Tensor
     weights: Tensor
-    place: Tensor
+    place: Ints
 
 
 class TreeIntensity(Intensity):
@@ -112,7 +113,7 @@ class TreeIntensity(Intensity):
             first = sums.forgotten(rate)
             weights = memberships(rows[: needed[first]], planes)
             found = sums(weights @ interaction(params), rate, place)
-            return _Owed(found, weights, torch.from_numpy(place[first:]))
+            return _Owed(found, weights, place[first:])
 
         return owed
 
@@ -155,15 +156,16 @@ class TreeIntensity(Intensity):
         def terms(params: Params) -> tuple[Tensor, Tensor]:
             planes = self.partition.planes(params)
             areas, (by_leaf, weights, place) = self.partition.areas(planes), owed(params, planes)
-            at_queries, at_edges = by_leaf.split([count, len(leftover.edges)])
-            spread = self.spread(areas)
-            own = weights.index_select(0, place[-count:]) if latest else membership(planes)
-            excited = (own * at_queries) @ (1 / (params["time_scale"] * spread))
-            born = (weights @ (interaction(params) @ (areas / spread))).index_select(0, place)
-            return (
-                (base(params, own @ _heights(params, areas)) + excited).log(),
-                untriggered(params) + leftover.integral(at_edges @ (areas / spread), born),
+            spread, heights = self.spread(areas), _heights(params, areas)
+            own = (weights, place[-count:]) if latest else (membership(planes), np.arange(count))
+            density, excited = leaf_sums(
+                *own, heights, by_leaf, 1 / (params["time_scale"] * spread)
             )
+            born = weights @ (interaction(params) @ (areas / spread))
+            triggered = leftover.integral(
+                by_leaf[count:] @ (areas / spread), born.index_select(0, torch.from_numpy(place))
+            )
+            return (base(params, density) + excited).log(), untriggered(params) + triggered
 
         return terms
 
@@ -221,16 +223,15 @@ class TreePaths(Paths):
         due = owed * reach
         np.add.at(self._owed, path, owed - due)
         totals = due.sum(axis=1)
-        integral = np.bincount(path, totals, len(launch))
+        integral = np.bincount(path, totals, len(launch)).astype(np.float64)
         factor = level * launch.budget.affordable(level * integral)
         parent = np.arange(len(path)).repeat(rng.poisson(totals * factor[path]))
         parent = parent[launch.budget.spend(path[parent])]
         leaf = choose(due[parent], np.arange(len(parent)), rng)
         lag = -scale[parent, leaf] * np.log1p(-reach[parent, leaf] * rng.random(len(leaf)))
         time = np.maximum(since[parent] + lag, np.nextafter(since[parent], np.inf))
-        return self._placed(
-            path[parent], np.minimum(time, np.nextafter(end, -np.inf)), leaf
-        ), integral
+        time = np.minimum(time, np.nextafter(end, -np.inf))
+        return self._placed(path[parent], time, leaf), integral
 
     def advance(self, start: float, end: float, level: Floats) -> Step:
         events, integral = self._background.advance(start, end, level)

@@ -1,6 +1,7 @@
 """A soft tree whose leaves are self-correcting.
 
-    λ(t, s) = background(t) / area · Σ_k ρ_k(s) · h_k · exp(correction_k · (pace_k · (t - t₀) - N_k))
+    λ(t, s) = background(t) / area · Σ_k ρ_k(s) · f_k(t)
+    f_k(t) = h_k · exp(correction_k · (pace_k · (t - t₀) - N_k))
 
 N_k is the sum of ρ_k over the events in [t₀, t), and h is ``leaf_height``.
 """

@@ -199,8 +199,8 @@ class _Paths(LeafPaths):
 
     def factor_area(self, path: Ints, start: Floats, end: Floats) -> Floats:
         (time, weights), draw = gauss_rule(start, end), self.launch.draw[path]
-        drives = np.stack([self._decayed(path, column) for column in time.T], axis=1)
-        drives, means = tensor(drives + self._height[path, None]), np.empty(time.shape)
+        sums = np.stack([self._decayed(path, column) for column in time.T], axis=1)
+        drives, means = tensor(sums + self._height[path, None]), np.empty(time.shape)
         partition = self.trees.partition
         shares = tensor(partition.nodes.area / partition.region.area)
         for own in np.unique(draw):

@@ -154,7 +154,9 @@ class TreeHawkes(OnBackground):
         partition, cells = Partition(region, 0, _SEARCH_GRID), grid_nodes(region, _SEARCH_GRID)
         counts = np.bincount(KDTree(cells.xy).query(data.scored.xy)[1], minlength=len(cells.xy))
         places = (cells.xy - partition.centre) / partition.width
-        trees = grow(places, cells.area / region.area, 1.0 * counts, self.depth, _STARTING_TREES)
+        trees = grow(
+            places, cells.area / region.area, counts.astype(float), self.depth, _STARTING_TREES
+        )
         events = max(len(data.scored), 1)
         return {
             "background": self.background_model.design(data),

@@ -54,18 +54,19 @@ class _Decayed(torch.autograd.Function):
         first = sums.forgotten(rate)
         # NumPy's exponential is vectorised, and several times faster than a compiled loop's.
         between, after = (_exponents(lag, rate.numpy()) for lag in (sums.gap[first:], sums.lag))
-        ctx.walk = (
+        walk = ctx.walk = (
             row[first:], sums.continues[first:], np.exp(between, out=between),
             sums.order, sums.last - first, np.exp(after, out=after),
         )  # fmt: skip
-        found, ctx.slopes = _forward(*ctx.walk, weight.numpy(), sums.gap[first:], sums.lag)
+        found, ctx.slopes = _forward(*walk, weight.numpy(), sums.gap[first:], sums.lag)
         ctx.shape = tuple(weight.shape)
         return torch.from_numpy(found)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, pull: Tensor) -> tuple[None, Tensor, Tensor, None]:
-        found = _backward(*ctx.walk, pull.contiguous().numpy(), ctx.slopes, np.zeros(ctx.shape))
+        walk: tuple[Any, Any, Any, Any, Any, Any] = ctx.walk
+        found = _backward(*walk, pull.contiguous().numpy(), ctx.slopes, np.zeros(ctx.shape))
         return None, torch.from_numpy(found[0]), torch.from_numpy(found[1]), None
 
 

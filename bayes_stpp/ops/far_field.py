@@ -23,9 +23,10 @@ LogKernel = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 #: A query keeps exact so many of its latest parents, and so many of the strongest of the rest.
 _LATEST, _STRONGEST = 4, 8
-#: The spacing of cubic B-splines in log lag and in log distance². With seven Chebyshev nodes in
+#: The spacing of cubic B-splines in log lag and in log distance². With six Chebyshev nodes in
 #: size, one pair is then off by about a part in a thousand, in a direction that averages out.
-_TIME_STEP, _SPACE_STEP, _ORDERS = 0.6, 0.8, 7
+#: Deep in an exponential taper, that is a part of what the pair would be with no taper.
+_TIME_STEP, _SPACE_STEP, _ORDERS = 0.6, 0.8, 6
 _SIZES = (1 - np.cos(np.pi * (np.arange(_ORDERS) + 0.5) / _ORDERS)) / 2
 #: What is interpolated is the kernel over exp(_TILT · size) / (lag · (distance² + core²)).
 _TILT = 3.0
@@ -102,7 +103,7 @@ def _axis(count: int) -> tuple[Floats, Tensor]:
     matrix = np.zeros((size, size))
     for term in reversed(_SERIES):
         matrix = matrix @ second + term * np.eye(size)
-    return np.arange(size) - len(_SERIES) - 1.0, tensor(matrix[len(_SERIES) : -len(_SERIES)])
+    return np.arange(size, dtype=np.float64) - len(_SERIES) - 1, tensor(matrix[len(_SERIES) : -len(_SERIES)])
 
 
 @numba.njit(cache=True, inline="always")

@@ -64,9 +64,11 @@ def partition_map(fit: Fit, events: Events | None = None, *, ax: Axes | None = N
         ax.annotate(str(number), middle, ha="center", va="center", path_effects=halo, zorder=4)
     if events is not None:
         xy = domain.encode(events).scored.xy
-        dots = region.projection.align(region.projection.from_km(xy))
+        east_of, north_of = region.projection.align(region.projection.from_km(xy)).T
         opacity = min(0.6, 15 / np.sqrt(len(xy) + 1))
-        ax.scatter(*dots.T, s=2, color=style.BLUE, alpha=opacity, linewidths=0, rasterized=True)
+        ax.scatter(
+            east_of, north_of, s=2, color=style.BLUE, alpha=opacity, linewidths=0, rasterized=True
+        )
     ax.set_title("Leaves of the point estimate" if fit.is_point else "Leaves, and doubt at borders")
     return ax
 

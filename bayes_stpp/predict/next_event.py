@@ -167,7 +167,8 @@ def next_event(
     """
     if fit.program.model.binned:
         raise InputError(
-            f"{fit.program.model.name} models counts in bins, which have no next event. Use forecast."
+            f"{fit.program.model.name} models counts in bins, which have no next event. Use "
+            "forecast."
         )
     gap = 1 / fit.program.domain.rate
     program, _ = observe(fit.program, events)

@@ -1,4 +1,5 @@
 import math
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -33,7 +34,7 @@ def test_power_law_mass_matches_a_line_integral_and_its_draws(scale, tail):
     polygon = region.shape.geoms[0]
     for ring, sign in [(polygon.exterior, 1), *((hole, -1) for hole in polygon.interiors)]:
         corners, swept = np.array(ring.coords) - centre, 0.0
-        for a, b in zip(corners, corners[1:], strict=False):
+        for a, b in pairwise(corners):
 
             def within(u, a=a, b=b):
                 squared = ((a + u * (b - a)) ** 2).sum()

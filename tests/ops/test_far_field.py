@@ -29,7 +29,8 @@ def test_sums_and_gradients_match_every_pair(values):
     dense = ((terms * (lag > 0)).sum(1) + floor).log()
     fast = (FarField(points, size, points, 100.0)(log_kernel) + floor).log()
     assert (size > 1).sum() > 5
-    assert (fast - dense).abs().max() < 3e-3
+    untapered = (terms * torch.exp(lag.clamp(min=0) / values[1]) * (lag > 0)).sum(1) + floor
+    assert ((fast.exp() - dense.exp()).abs() / untapered).max() < 1e-3
     assert (fast - dense).mean().abs() < 1e-4
     found, expected = (torch.autograd.grad(sums.sum(), params)[0] for sums in (fast, dense))
     torch.testing.assert_close(found * params, expected * params, rtol=2e-3, atol=0.1)
