@@ -13,7 +13,6 @@ from scipy.optimize import linear_sum_assignment
 import bayes_stpp as stpp
 from bayes_stpp.intensities.partition import DrawnPartitions
 
-BRANCHING = np.array([0.5, 0.3, 0.4, 0.2])
 TRUTH = {
     "rate": 8.0,
     "border_angle": [0.6, 2.0, 2.6],
@@ -21,7 +20,8 @@ TRUTH = {
     "border_width": [0.1, 0.1, 0.1],
     "leaf_height": [4.0, 0.5, 1.0, 2.5],
     "time_scale": [0.3, 1.0, 0.5, 2.0],
-    "branching": BRANCHING,
+    "branching_limit": 1.0,
+    "fertility": [0.5, 0.3, 0.4, 0.2],
     "destination": 0.6 * np.eye(4) + 0.4 * np.roll(np.eye(4), 1, axis=1),
 }
 MODEL = stpp.TreeHawkes(depth=2, background="uniform")

@@ -5,7 +5,8 @@
            + Σ_{t_j < t} Σ_m ρ_m(s_j) · Γ[m, k] · exp(-(t - t_j) / τ_k) / (τ_k A_k)
 
 w is ``tree_weight``, h is ``leaf_height``, τ is ``time_scale`` and A_k = ∫ρ_k. The interaction
-Γ[m, k] = branching[m] · destination[m, k] is the expected offspring in leaf k of an event in m.
+Γ[m, k] = branching_limit · fertility[m] · destination[m, k] is the expected offspring in leaf k of
+an event in leaf m.
 """
 
 from collections.abc import Callable
@@ -36,8 +37,10 @@ _NO_SEGMENTS = Segments(np.empty(0, dtype=np.int64), np.empty(0), np.empty(0))
 
 def interaction(params: Any) -> Any:
     """Return Γ, ``[..., source, target]``, for one value or for draws."""
-    rows = params["branching"][..., None]
-    return rows * params["destination"] if "destination" in params else rows
+    limit = params["branching_limit"][..., None, None]
+    if "destination" not in params:
+        return limit
+    return limit * params["fertility"][..., None] * params["destination"]
 
 
 def _heights(params: Params, areas: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """Tree-Hawkes as Karaahmetoglu and Kozat print it: through a softplus, so that leaves may inhibit.
 
     λ(t, s) = background(t) / area · softplus(Σ_k ρ_k(s) · x_k(t))
-    x_k(t) = h_k + Σ_j exp(-(t - t_j) / τ_k) · Σ_m ρ_m(s_j) · interaction[m, k]
+    x_k(t) = h_k + Σ_j exp(-(t - t_j) / τ_k) · Σ_m ρ_m(s_j) · jump[m, k]
+    jump[m, k] = interaction[m, k] · leaves / (rate · τ_k)
 
 The sum is over the events in [o - memory, o). The origin o is t itself, or, for a model that is
 trained to forecast a horizon, the start of the horizon that holds t.
@@ -9,6 +10,8 @@ trained to forecast a horizon, the start of the horizon that holds t.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -31,6 +34,12 @@ from bayes_stpp.ops.decayed import DecayedSums
 _CHUNK = 250_000
 #: Past this many chunks, the backward pass recomputes each rather than keep them all.
 _KEPT_CHUNKS = 100
+
+
+def _jumps(params: Any) -> Any:
+    """Scale the interactions so that they count offspring where the softplus is straight."""
+    per_leaf = params["rate"][..., None] * params["time_scale"] / params["time_scale"].shape[-1]
+    return params["interaction"] / per_leaf[..., None, :]
 
 
 @dataclass(frozen=True)
@@ -75,7 +84,7 @@ class SoftplusTree(Intensity):
         old = DecayedSums(*columns, origin - self.memory) if self.memory < math.inf else None
 
         def term(params: Params) -> Tensor:
-            jumps = membership(self.partition.planes(params)) @ params["interaction"]
+            jumps = membership(self.partition.planes(params)) @ _jumps(params)
             rate = 1 / params["time_scale"]
             drive = params["leaf_height"] + seen(jumps, rate)
             return drive if old is None else drive - old(jumps, rate)
@@ -146,6 +155,7 @@ class _Paths(LeafPaths):
         self._height = draws["leaf_height"][launch.draw]
         self._sums, self._as_of = np.zeros_like(self._height), np.full(len(launch), launch.start)
         self._scale = draws["time_scale"][launch.draw] if intensity.excited else 1 + self._sums
+        self._jumps = _jumps(draws) if intensity.excited else np.empty(0)
         self._origins, origin = None, launch.start
         if intensity.origins is not None:
             self._origins = intensity.origins.around(np.array([launch.start, launch.end]))
@@ -167,7 +177,7 @@ class _Paths(LeafPaths):
     def _take(self, path: Ints, cursor: Ints, sign: float) -> None:
         """Add the event at each path's cursor to its sums, or take it out, and move on."""
         event, draw = self._log[path, cursor[path]], self.launch.draw[path]
-        matrix = self.launch.draws["interaction"][draw]
+        matrix = self._jumps[draw]
         jump = np.einsum("pm,pmk->pk", self.trees.membership(event[:, 1:], draw), matrix)
         age = self._as_of[path] - event[:, 0]
         self._sums[path] += sign * jump * np.exp(-age[:, None] / self._scale[path])
@@ -200,13 +210,13 @@ class _Paths(LeafPaths):
     def factor_area(self, path: Ints, start: Floats, end: Floats) -> Floats:
         (time, weights), draw = gauss_rule(start, end), self.launch.draw[path]
         sums = np.stack([self._decayed(path, column) for column in time.T], axis=1)
-        drives, means = tensor(sums + self._height[path, None]), np.empty(time.shape)
-        partition = self.trees.partition
+        drives, partition = tensor(sums + self._height[path, None]), self.trees.partition
         shares = tensor(partition.nodes.area / partition.region.area)
-        for own in np.unique(draw):
-            rows, nodes = draw == own, partition.at_nodes(self.trees.planes[own])
-            means[rows] = (softplus(drives[rows] @ nodes.T) @ shares).numpy()
-        return (means * weights).sum(axis=1)
+        return ((softplus(drives @ self._at_nodes[draw]) @ shares).numpy() * weights).sum(axis=1)
+
+    @cached_property
+    def _at_nodes(self) -> Tensor:
+        return torch.stack([self.trees.partition.at_nodes(own).T for own in self.trees.planes])
 
     def record(self, path: Ints, time: Floats, xy: Floats) -> None:
         if not self._intensity.excited:

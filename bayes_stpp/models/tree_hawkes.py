@@ -253,18 +253,24 @@ class TreeHawkes(OnBackground):
             )
         }
         if self.link == "softplus":
-            # At this size, one leaf's usual events move the drive by about one.
-            spread = count / max(domain.rate * usual, 1)
-            meaning = "jump in the target's drive at an event in the source"
-            declared["interaction"] = Parameter(
-                Prior("Normal", 0, spread), 0.0, meaning, "", pairs, REAL, headline=False
-            )
+            prior = Prior("Normal", 0, np.where(np.eye(count), 0.3, 0.3 / math.sqrt(count)))
+            meaning = "offspring gained or lost in the target, were it of average size"
+            declared["interaction"] = Parameter(prior, 0.0, meaning, "", pairs, REAL, headline=False)
             return declared
-        meaning = "expected offspring of an event in each leaf"
-        declared["branching"] = Parameter(
-            Prior("Beta", 1, 2), 0.2, meaning, dims=leaf, may_be_zero=True, headline=False
-        )
+        # One shared limit lets the data switch all excitation off at little cost in prior density.
+        # With a prior for each leaf alone, it is cheaper to shrink the level and raise the rate.
+        meaning = "offspring of an event at full fertility"
+        declared["branching_limit"] = Parameter(Prior("Beta", 1, 1), 0.3, meaning, may_be_zero=True)
         if self.depth:
+            declared["fertility"] = Parameter(
+                Prior("Beta", 2, 2),
+                0.5,
+                "each leaf's share of that limit",
+                dims=leaf,
+                support=UNIT,
+                may_be_zero=True,
+                headline=False,
+            )
             # Half of the offspring stay in their leaf a priori. A concentration above 1 keeps the
             # mode off the simplex's edge, which an optimiser would never reach.
             concentration = 1.2 * (1 + (count - 1) * np.eye(count))
@@ -371,7 +377,7 @@ class TreeHawkes(OnBackground):
                 f"and the priors. Use depth={supported}."
             )
         # The radius is at most the greatest row sum, which spares working it out.
-        if "branching" in draws and draws["branching"].max() >= 1:
+        if "branching_limit" in draws and draws["branching_limit"].max() >= 1:
             chance = (_radius(program, draws) >= 1).mean()
             if chance > 0:
                 problems.append(

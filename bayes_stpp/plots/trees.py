@@ -84,7 +84,7 @@ def interaction_matrix(fit: Fit, *, ax: Axes | None = None) -> Axes:
     if model.link == "softplus":
         image, label = (
             ax.imshow(mean, style.DIVERGING, CenteredNorm()),
-            "jump in the target's drive",
+            "offspring gained or lost",
         )
     else:
         image, label = ax.imshow(mean, style.SEQUENTIAL, PowerNorm(0.5, 0)), "expected offspring"

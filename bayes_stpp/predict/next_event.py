@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,11 +16,10 @@ from bayes_stpp.data.table import COLUMNS, Table
 from bayes_stpp.distributions.process import Process
 from bayes_stpp.errors import FitWarning, InputError, check_seed
 from bayes_stpp.intensities.paths import Budget, Draws, count_draws
-from bayes_stpp.models.program import Program
 from bayes_stpp.ops.arrays import Bools, Floats, Ints
 from bayes_stpp.predict.counting import check_size
 from bayes_stpp.predict.forecast import PARAMETER_DRAWS, Future, warn_about
-from bayes_stpp.predict.posterior import Posterior, observe, spread_out
+from bayes_stpp.predict.posterior import Posterior, spread_out
 from bayes_stpp.predict.result import check_levels
 
 #: In mean gaps between training events: the first stretch that is simulated, and the default
@@ -171,7 +170,7 @@ def next_event(
             "forecast."
         )
     gap = 1 / fit.program.domain.rate
-    program, _ = observe(fit.program, events)
+    program = fit.program
     length = _HORIZON * gap if horizon is None else program.domain.clock.duration(horizon)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The record ends")  # It is refused below.
@@ -189,7 +188,7 @@ def next_event(
     exhausted = np.zeros(found.shape[:2], dtype=bool)
     for sequence in range(len(window)):
         rng = np.random.default_rng([check_seed(seed), sequence])
-        for process in _stretches(program, future.process, sequence, length):
+        for process in _stretches(future.process, sequence, length):
             waiting = np.flatnonzero(np.isnan(found[sequence, :, 0]) & ~exhausted[sequence])
             first = _first_events(process, params, draw[waiting], rng)
             found[sequence, waiting], exhausted[sequence, waiting] = first
@@ -207,13 +206,13 @@ def next_event(
     return NextEvent(found[:, order], window.start, program.domain, future.process.data.sequences)
 
 
-def _stretches(program: Program, first: Process, sequence: int, length: float) -> Iterator[Process]:
+def _stretches(first: Process, sequence: int, length: float) -> Iterator[Process]:
     """Cover the horizon with ever longer windows, each conditional on no event before it."""
     data = first.data.select(sequence, sequence + 1)
     start, end = float(data.window.start[0]), float(data.window.end[0])
-    last = program.domain.clock.shift(start, length)
+    last = data.domain.clock.shift(start, length)
     while start < last:
-        yield program.on(data.between(start, min(end, last)))
+        yield replace(first, data=data.between(start, min(end, last)))
         start, end = end, end + _LONGER * (end - start)
 
 

@@ -18,7 +18,8 @@ TRUTH = {
     "border_width": [0.2, 0.2, 0.2],
     "leaf_height": [4.0, 0.5, 1.0, 2.5],
     "time_scale": [0.3, 1.0, 0.5, 2.0],
-    "branching": [0.5, 0.3, 0.4, 0.2],
+    "branching_limit": 1.0,
+    "fertility": [0.5, 0.3, 0.4, 0.2],
     "destination": 0.6 * np.eye(4) + 0.4 * np.roll(np.eye(4), 1, axis=1),
 }
 PLAIN = {"depth": 2, "background": "uniform", "grid": 30}
@@ -67,10 +68,11 @@ def test_nuts_agrees_with_the_exact_posterior_of_two_poisson_leaves():
 
 
 def test_one_leaf_is_a_hawkes_process_in_time():
-    values, events = {"rate": 8, "branching": 0.4, "time_scale": 0.7}, city().between(end=30)
-    tree = stpp.TreeHawkes(depth=0, background="uniform", priors=values | {"leaf_height": 2})
+    values, events = {"rate": 8, "time_scale": 0.7}, city().between(end=30)
+    tree = stpp.TreeHawkes(depth=0, background="uniform", priors=values | {"branching_limit": 0.4})
     times = stpp.read_events(events.to_frame()[["time"]], end=30)
-    expected = float(stpp.score(stpp.fit(stpp.Hawkes(priors=values), times, "map"), times))
+    plain = stpp.Hawkes(priors=values | {"branching": 0.4})
+    expected = float(stpp.score(stpp.fit(plain, times, "map"), times))
     found = stpp.score(stpp.fit(tree, events, "map"), events)
     assert found.log_likelihood == pytest.approx(expected - math.log(100), abs=1e-6)
 
@@ -89,7 +91,7 @@ def test_summaries_do_not_depend_on_the_leaves_numbers():
     program, order = stpp.TreeHawkes(**PLAIN).bind(city()), [2, 3, 0, 1]
     values = {name: np.array(value) for name, value in TRUTH.items()}
     swapped = values | {
-        name: values[name][order] for name in ("leaf_height", "time_scale", "branching")
+        name: values[name][order] for name in ("leaf_height", "time_scale", "fertility")
     }
     swapped |= {
         "border_angle": [0.6 + math.pi, 2.6, 2.0],
@@ -178,7 +180,7 @@ def test_too_many_leaves_are_reported():
 
 
 def test_a_supercritical_fit_is_reported_and_its_forecast_stays_in_budget():
-    model = stpp.TreeHawkes(priors=TRUTH | {"branching": 2.0}, **PLAIN)
+    model = stpp.TreeHawkes(priors=TRUTH | {"branching_limit": 6.0}, **PLAIN)
     with pytest.warns(stpp.FitWarning, match="supercritical in 100.0% of draws"):
         fit = stpp.fit(model, city(), "map")
     with pytest.warns(stpp.FitWarning, match="ran out of their event budget"):

@@ -41,8 +41,8 @@ def linear(program, params, past, point):
     weight, height = params.get("tree_weight", 1.0), params["leaf_height"]
     rate = weight * total(program, params, point) * (own @ height) / (areas @ height)
     rate += (1 - weight) * background(program, program.design["background"], params, point, past)
-    if "branching" in params:
-        matrix = params["branching"][:, None] * params.get("destination", 1.0)
+    if "destination" in params:
+        matrix = params["branching_limit"] * params["fertility"][:, None] * params["destination"]
         scale, spread = params["time_scale"], np.hypot(areas, 2e-4 * areas.sum())
         for time, source in zip(past.time, memberships(program, params, past.xy), strict=True):
             rate += own @ (
@@ -58,7 +58,8 @@ def printed(program, params, past, point):
         origin = start + (now - start) // model.horizons[0] * model.horizons[0]
     for time, source in zip(past.time, memberships(program, params, past.xy), strict=True):
         if origin - (model.memory or math.inf) <= time < origin:
-            drive += source @ params["interaction"] * np.exp((time - now) / params["time_scale"])
+            decay = np.exp((time - now) / params["time_scale"]) / params["time_scale"]
+            drive += source @ params["interaction"] * decay * len(drive) / params["rate"]
     mixed = memberships(program, params, point.xy)[0] @ drive
     return total(program, params, point) / program.domain.area * math.log1p(math.exp(mixed))
 
