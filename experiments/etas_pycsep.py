@@ -53,7 +53,8 @@ def check(folder):
     np.testing.assert_array_equal(result.test_distribution, own["counts"])
     print(
         f"pyCSEP {csep.__version__} counts the same events in all {len(own['counts']):,} "
-        f"catalogues. Observed {result.observed_statistic}, quantiles {np.round(result.quantile, 3)}."
+        f"catalogues. Observed {result.observed_statistic}, "
+        f"quantiles {np.round(result.quantile, 3)}."
     )
 
 

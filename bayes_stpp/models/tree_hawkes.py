@@ -26,6 +26,7 @@ from bayes_stpp.models.base import Derived, Design
 from bayes_stpp.models.composed import OnBackground
 from bayes_stpp.models.parameter import REAL, UNIT, Parameter, log_normal
 from bayes_stpp.models.priors import Prior
+from bayes_stpp.models.tree_parameters import border_parameters, correction_parameters, with_spreads
 from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.ops.splits import grow
 
@@ -174,7 +175,7 @@ class TreeHawkes(OnBackground):
         declared = self.background_model.parameters(design["background"], domain)
         leaf, start = {"leaf": range(2**self.depth)}, self._start(design["trees"][0])
         if self.depth:
-            declared |= self._borders(start, domain)
+            declared |= border_parameters(start, domain, self._across)
         height = Parameter(
             log_normal(1, 1.5), start["leaf_height"], "relative density", dims=leaf, headline=False
         )
@@ -193,8 +194,8 @@ class TreeHawkes(OnBackground):
         if self.leaves == "hawkes":
             declared |= self._excitation(design, domain)
         elif self.leaves == "self-correcting":
-            declared |= self._correction(design, domain)
-        return declared
+            declared |= correction_parameters(design, domain, 2**self.depth)
+        return with_spreads(declared, design, 2**self.depth)
 
     def _start(self, tree: Mapping[str, Floats]) -> dict[str, Floats]:
         height = tree["height"]
@@ -204,34 +205,6 @@ class TreeHawkes(OnBackground):
             "border_angle": tree["angle"],
             "border_offset": tree["offset"],
             "leaf_height": height,
-        }
-
-    def _borders(self, start: Mapping[str, Floats], domain: Domain) -> dict[str, Parameter]:
-        width, node = math.sqrt(domain.area), {"node": range(2**self.depth - 1)}
-        # The midpoint rule integrates a border half a cell wide to 5e-5.
-        floor = max(width / self._across / 2, domain.resolution.space)
-        usual = max(width / 50, 2 * floor)
-        shared: dict[str, Any] = {"dims": node, "headline": False}
-        return {
-            "border_angle": Parameter(
-                Prior("Normal", math.pi / 2, math.pi),
-                start["border_angle"],
-                "direction of a node's first side, anticlockwise from east",
-                "radians",
-                support=REAL,
-                **shared,
-            ),
-            "border_offset": Parameter(
-                Prior("Normal", 0, 0.5),
-                start["border_offset"],
-                "distance of a border from the region's centre",
-                "√area",
-                support=REAL,
-                **shared,
-            ),
-            "border_width": Parameter(
-                log_normal(usual, 1), usual, "softness of a border", "km", floor=floor, **shared
-            ),
         }
 
     def _excitation(self, design: Design, domain: Domain) -> dict[str, Parameter]:
@@ -255,7 +228,9 @@ class TreeHawkes(OnBackground):
         if self.link == "softplus":
             prior = Prior("Normal", 0, np.where(np.eye(count), 0.3, 0.3 / math.sqrt(count)))
             meaning = "offspring gained or lost in the target, were it of average size"
-            declared["interaction"] = Parameter(prior, 0.0, meaning, "", pairs, REAL, headline=False)
+            declared["interaction"] = Parameter(
+                prior, 0.0, meaning, "", pairs, REAL, headline=False
+            )
             return declared
         # One shared limit lets the data switch all excitation off at little cost in prior density.
         # With a prior for each leaf alone, it is cheaper to shrink the level and raise the rate.
@@ -290,17 +265,6 @@ class TreeHawkes(OnBackground):
         """Return the geometric mean of the gap between a leaf's events and a tenth of the span."""
         gap = min(2**self.depth / domain.rate, design["span"] / 4)
         return math.sqrt(gap * design["span"] / 10)
-
-    def _correction(self, design: Design, domain: Domain) -> dict[str, Parameter]:
-        count, unit = 2**self.depth, f"per {domain.clock.unit}"
-        pace, gentle = domain.rate / count, min(0.3 / design["events"], 0.5)
-        shared: dict[str, Any] = {"dims": {"leaf": range(count)}, "headline": False}
-        return {
-            "pace": Parameter(log_normal(pace, 1.5), pace, "long-run rate", unit, **shared),
-            "correction": Parameter(
-                log_normal(0.1, 2), gentle, "drop in log rate at each event", **shared
-            ),
-        }
 
     def starts(self, design: Design, domain: Domain) -> list[dict[str, Any]]:
         starts: list[dict[str, Any]] = [self._start(tree) for tree in design["trees"][1:]]

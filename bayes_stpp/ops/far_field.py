@@ -103,7 +103,9 @@ def _axis(count: int) -> tuple[Floats, Tensor]:
     matrix = np.zeros((size, size))
     for term in reversed(_SERIES):
         matrix = matrix @ second + term * np.eye(size)
-    return np.arange(size, dtype=np.float64) - len(_SERIES) - 1, tensor(matrix[len(_SERIES) : -len(_SERIES)])
+    return np.arange(size, dtype=np.float64) - len(_SERIES) - 1, tensor(
+        matrix[len(_SERIES) : -len(_SERIES)]
+    )
 
 
 @numba.njit(cache=True, inline="always")

@@ -9,7 +9,11 @@ from tests.models.test_tree_hawkes import city
 def two_leaves(offsets):
     """A fit with one border that runs north to south, at these offsets in its draws."""
     program = stpp.TreeHawkes(depth=1, background="uniform", grid=12).bind(city())
-    values = program.starts()[0] | {"border_angle": [0.0], "branching_limit": 1.0, "fertility": [0.2, 0.6]}
+    values = program.starts()[0] | {
+        "border_angle": [0.0],
+        "branching_limit": 1.0,
+        "fertility": [0.2, 0.6],
+    }
     values["destination"] = [[0.9, 0.1], [0.5, 0.5]]
     samples = {name: np.array([[np.asarray(v)] * len(offsets)]) for name, v in values.items()}
     return stpp.Fit(program, "svi", 0, samples | {"border_offset": np.reshape(offsets, (1, -1, 1))})
