@@ -22,9 +22,9 @@ def split():
     return events.split("2019-01-01")
 
 
-def timed_fit(train, **options):
+def timed_fit(train, method=None, **options):
     began = time.process_time()
-    fit = stpp.fit(stpp.load_model("tree-hawkes", **options), train, progress=False)
+    fit = stpp.fit(stpp.load_model("tree-hawkes", **options), train, method, progress=False)
     print(f"{fit}\nfit: {time.process_time() - began:.0f} CPU s (target 180)", flush=True)
     return fit
 
@@ -36,7 +36,9 @@ def fit(path):
 
 def areas(path):
     (train, test), began = split(), time.process_time()
-    fit = stpp.Fit(stpp.TreeHawkes(depth=4).bind(train), "svi", 0, dict(np.load(path)))
+    # Each parameter draw costs a pass over the history at every origin, so the paths share 40.
+    draws = {name: values[:, ::25] for name, values in np.load(path).items()}
+    fit = stpp.Fit(stpp.TreeHawkes(depth=4).bind(train), "svi", 0, draws)
     window = {"start": "2019-01-01", "end": "2019-12-31"}
     found = stpp.backtest(fit, test, horizon="7d", by=f"{AREAS}:community", **window).metrics
     print(f"CRPS {found['crps']:.3f} (target 1.05)")
@@ -47,7 +49,7 @@ def areas(path):
 def depth():
     train, test = split()
     flat, deep = (
-        stpp.score(timed_fit(train, depth=depth, background="uniform"), test).log_likelihood
+        stpp.score(timed_fit(train, "map", depth=depth, background="uniform"), test).log_likelihood
         for depth in (0, 4)
     )
     print(f"depth 0 {flat:.3f}, depth 4 {deep:.3f}: gain {deep - flat:.3f} (target 0.25)")

@@ -1,6 +1,6 @@
 """Tree-Hawkes on events simulated from a depth-2 tree with oblique borders.
 
-python experiments/tree_recovery.py [partition] [next] [update] [horizons] [nuts]
+python experiments/tree_recovery.py [partition] [next] [update] [horizons]
 """
 
 import sys
@@ -120,16 +120,10 @@ def horizons():
             print(f"horizon {length:g}, {name}: score {score:.3f}, RMSE {error:.3f}", flush=True)
 
 
-def nuts():
-    events = simulate(0)[0].between(end=60)
-    print(fit(stpp.load_model(MODEL, depth=1, grid=30), events, "nuts", chains=2, draws=300))
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", stpp.FitWarning)
     parts = {
-        f.__name__.removesuffix("_event"): f
-        for f in (partition, next_event, update, horizons, nuts)
+        f.__name__.removesuffix("_event"): f for f in (partition, next_event, update, horizons)
     }
     for part in sys.argv[1:] or parts:
         parts[part]()

@@ -30,7 +30,8 @@ def triggering(fit: Posterior, events: Events | None = None) -> pd.DataFrame:
         if base is None:
             raise InputError(
                 f"{model!r} is not a background plus the effects of single events, so no event is "
-                "one or the other. Fit an additive model, such as hawkes, etas or tree-hawkes."
+                "one or the other. Fit an additive model, such as hawkes, etas or a "
+                "linear tree-hawkes."
             )
         whole, draws = (
             intensity.log_rate(data.table, scored),
