@@ -17,7 +17,7 @@ from bayes_stpp.ops.arrays import tensor
 
 #: The trapezoid rule's step in log s, and the range of s: from so much over the offset down to so
 #: much over the taper. At exponents near 1 the first errs by 1e-5, and the second by 1e-10.
-_USUAL, _PRECISE = (0.65, 25.0, 7e-4), (0.36, 35.0, 1e-4)
+_USUAL, _PRECISE = (0.65, 25.0, 3e-4), (0.36, 35.0, 1e-4)
 _MOST_TERMS = 200
 
 
