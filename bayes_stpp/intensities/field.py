@@ -1,0 +1,141 @@
+"""A whitened Gaussian field on periods of time and cells of space.
+
+    cov(y(t, s), y(t', s')) = σ² · exp(-(t - t')² / 2ℓ_t² - |s - s'|² / 2ℓ_s²)
+
+The covariance is a Kronecker product, so y = σ · (root_t ⊗ root_x ⊗ root_y) · noise. In time the
+root is a Cholesky factor. Adding later periods only adds rows to it, so the future continues the
+fitted past with exactly the conditional distribution of the Gaussian process. In space the noise
+sits on knots, and cells take the knots' kriging estimate, rescaled to the variance σ².
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayes_stpp.data.grid import Grid
+from bayes_stpp.data.stored import storable
+from bayes_stpp.errors import InputError
+from bayes_stpp.intensities.base import Params
+from bayes_stpp.ops.arrays import Floats, Ints, tensor
+
+#: Added to the diagonal of a correlation matrix, which long scales would make singular.
+JITTER = 1e-6
+#: There are this many cells from one knot to the next.
+CELLS_PER_KNOT = 2
+#: The Cholesky factor's cost is cubic in the periods.
+_MOST_PERIODS = 2000
+
+
+@storable("field")
+@dataclass(frozen=True, eq=False)
+class GaussianField:
+    """The field's layout: ``periods`` equal parts of ``[start, end)``, and a grid unless in time
+    alone. Before ``start`` the field holds its first value.
+    """
+
+    start: float
+    end: float
+    periods: int
+    grid: Grid | None = None
+
+    @property
+    def length(self) -> float:
+        """The length of a period."""
+        return (self.end - self.start) / self.periods
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the noise: periods, then knots from west to east and south to north."""
+        return (self.periods, *(len(among) for among, _ in self._axes))
+
+    def edges(self, until: float) -> Floats:
+        """Return the times at which the field changes, up to ``until`` or just past it."""
+        count = max(math.ceil((until - self.start) / self.length), 0) + 1
+        if count > _MOST_PERIODS:
+            raise InputError(
+                f"The field would have to be continued for {count:,} periods, and the limit is "
+                f"{_MOST_PERIODS:,}. Use a shorter horizon, or fit fewer periods."
+            )
+        # Counting from the end keeps rounding from putting a training time in a future period.
+        return self.end + self.length * (np.arange(1, count + 1) - self.periods)
+
+    def period(self, times: Floats) -> Ints:
+        """Number the period of each time."""
+        return np.searchsorted(self.edges(times.max(initial=self.start)), times, side="right")
+
+    def cell(self, xy: Floats) -> Ints:
+        """Number the cell of each place."""
+        return np.zeros(len(xy), np.int64) if self.grid is None else self.grid.locate(xy)
+
+    @cached_property
+    def _axes(self) -> list[tuple[Tensor, Tensor]]:
+        """For x and y: minus half the squared distances among knots, and from knots to cells."""
+        if self.grid is None:
+            return []
+        axes = []
+        for count in (self.grid.columns, self.grid.rows):
+            cells = self.grid.spacing * np.arange(count)
+            knots = np.linspace(0, cells[-1], math.ceil((count - 1) / CELLS_PER_KNOT) + 1)
+            knots = knots[coarse_to_fine(len(knots)), None]
+            axes.append(
+                (tensor(-((knots - knots.T) ** 2) / 2), tensor(-((knots - cells) ** 2) / 2))
+            )
+        return axes
+
+    @cached_property
+    def _order(self) -> Ints:
+        return coarse_to_fine(self.periods)
+
+    def log_factor(self, params: Params, periods: int) -> Tensor:
+        """Return y - σ² / 2, whose exponential has mean 1, as ``[at least periods, all cells]``.
+
+        The noise of periods past the training window is selected by ``field_future``. At zero
+        there is none, and the result is the log of the expected factor.
+        """
+        sd, noise, known = params["field_sd"], params["field_noise"], self.periods
+        order = np.append(self._order, np.arange(known, periods))
+        lags = torch.from_numpy(-((self.length * (order[:, None] - order)) ** 2) / 2)
+        root = _cholesky(lags * params["field_time_scale"] ** -2)[np.argsort(order)]
+        noise, variance = noise.reshape(known, -1), sd**2
+        if periods > known:
+            later, key = np.zeros((periods - known, noise.shape[1])), params["field_future"]
+            if key == 0:
+                variance = variance * root[:, :known].square().sum(1, keepdim=True)
+            else:
+                seed = int(key.detach().numpy().view(np.uint64))
+                later = np.random.default_rng(seed).standard_normal(later.shape)
+            noise = torch.cat([noise, torch.from_numpy(later)])
+        values = (sd * root) @ noise
+        if self._axes:
+            precision = params["field_space_scale"] ** -2
+            across, up = (_kriging(a * precision, b * precision) for a, b in self._axes)
+            values = (across.T @ (values.view(-1, len(across), len(up)) @ up)).flatten(1)
+        return values - variance / 2
+
+
+def coarse_to_fine(count: int) -> Ints:
+    """Order points on a line so that each is the farthest from those before it.
+
+    The first noise terms then set the broad shape whatever the scale, which helps the sampler.
+    """
+    points, order = np.arange(count), [count // 2]
+    while len(order) < count:
+        order.append(int(np.abs(points[:, None] - order).min(axis=1).argmax()))
+    return np.array(order)
+
+
+def _cholesky(log_correlation: Tensor) -> Tensor:
+    jitter = JITTER * torch.eye(len(log_correlation), dtype=torch.float64)
+    # At absurd scales this gives NaN, which the optimiser backs away from, and no exception.
+    return torch.linalg.cholesky_ex(log_correlation.exp() + jitter)[0]
+
+
+def _kriging(among: Tensor, between: Tensor) -> Tensor:
+    """Return the weights of each knot's noise in each cell, with unit variance, [knots, cells]."""
+    # The softmax differs from exp only by a factor for each cell, and cannot underflow.
+    weights = torch.linalg.solve_triangular(_cholesky(among), between.softmax(0), upper=False)
+    return weights / torch.linalg.vector_norm(weights, dim=0)

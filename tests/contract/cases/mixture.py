@@ -1,0 +1,137 @@
+import math
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy import integrate
+
+from bayes_stpp.models.deep_mixture import DeepMixture
+from bayes_stpp.models.hawkes import Hawkes
+from bayes_stpp.models.lgcp import LGCP, CoxHawkes
+from tests.context_support import noise, random_notices, write_map
+from tests.contract.case import Case
+from tests.contract.cases.classic import INCOME, KERNEL, WEATHER, ZONES, excitation
+from tests.contract.formulas import background
+from tests.support import REGION, random_frame
+
+
+@cache
+def kernel_volume(time, space, radius):
+    def slice_at(lag):
+        disc = -2 * math.pi * space**2 * math.expm1(-(radius**2 - lag**2) / (2 * space**2))
+        return math.exp(-(lag**2) / (2 * time**2)) * disc
+
+    return integrate.quad(slice_at, -radius, radius)[0]
+
+
+def mixture(program, params, past, point):
+    """Every weight near the point's time, times its kernel. The networks have their own tests."""
+    design = program.design.get("background", program.design)
+    model = getattr(program.model, "background_model", program.model)
+    intensity = getattr(program.intensity, "background", program.intensity)
+    grid, step = design["grid"], design["time_step"]
+    stretch = intensity.stretch(point.time)
+    factors = stretch.plan.weights({name: torch.as_tensor(v) for name, v in params.items()})
+    weights = (factors.time @ factors.place.T).numpy()
+    weights[stretch.plan.time, stretch.plan.place] += factors.listed.numpy()
+    times = program.domain.origin + (np.array(stretch.points) + 0.5) * step
+    lag = ((point.time[0] - times) / step)[:, None]
+    distance = np.hypot(*(point.xy - grid.centres).T) / grid.spacing
+    if model.kernel == "uniform":
+        kernel = (np.hypot(lag, distance) < model.radius) / (4 / 3 * math.pi * model.radius**3)
+    else:
+        time, space = params["time_bandwidth"] / step, params["space_bandwidth"] / grid.spacing
+        radius = model.radius if model.kernel == "compact" else 30
+        kernel = np.exp(-((lag / time) ** 2 + (distance / space) ** 2) / 2)
+        kernel *= (np.hypot(lag, distance) < radius) / kernel_volume(time, space, radius)
+    rate = np.atleast_1d(params["rate"])[point.mark[0]]
+    return rate / program.domain.area * (weights * kernel).sum()
+
+
+def field_weights(points, at, scale):
+    """The weights of whitened values at ``points`` in the kriging estimate at one position."""
+    order = [len(points) // 2]
+    while len(order) < len(points):
+        order.append(max(range(len(points)), key=lambda i: min(abs(i - j) for j in order)))
+    points = points[order]
+    covariance = np.exp(-((points[:, None] - points) ** 2) / (2 * scale**2))
+    root = np.linalg.cholesky(covariance + 1e-6 * np.eye(len(points)))
+    if isinstance(at, int):
+        return root[order.index(at)]
+    weights = np.linalg.solve(root, np.exp(-((points - at) ** 2) / (2 * scale**2)))
+    return weights / np.linalg.norm(weights)
+
+
+def lgcp(program, params, past, point):
+    design = program.design.get("background", program.design)
+    field, value = design["field"], params["field_noise"]
+    length = (field.end - field.start) / field.periods
+    period = int((point.time[0] - field.start) // length)
+    starts = length * np.arange(field.periods)
+    value = np.tensordot(field_weights(starts, period, params["field_time_scale"]), value, 1)
+    if (grid := field.grid) is not None:
+        centre = np.round((point.xy[0] - grid.corner) / grid.spacing) * grid.spacing
+        for at, cells in zip(centre, (grid.columns, grid.rows), strict=True):
+            knots = np.linspace(0, (cells - 1) * grid.spacing, len(value))
+            value = field_weights(knots, at, params["field_space_scale"]) @ value
+    sd = params["field_sd"]
+    return background(program, design, params, point) * math.exp(sd * value - sd**2 / 2)
+
+
+def excited(base):
+    return lambda program, params, *rest: base(program, params, *rest) + excitation(params, *rest)
+
+
+FOLDER = tempfile.TemporaryDirectory()
+MAP = write_map(Path(FOLDER.name) / "map.png", noise(70, 80), (-1, -1, 7, 6))
+CITY, NOTICES = random_frame(space=True, dated=True), random_notices()
+SMALL = {"points": 12, "time_step": "12h", "units": 4, "patterns": 2}
+STRONG_FIELD = {"field_sd": 0.8, "field_space_scale": 1.5}
+
+CASES = [
+    Case(
+        "deep-mixture-context",
+        DeepMixture(**SMALL, notice_radius=1.5),
+        random_frame(space=True, dated=True, marks=2),
+        mixture,
+        options={"region": ZONES, "covariates": [WEATHER, INCOME], "notices": NOTICES},
+    ),
+    Case(
+        "deep-mixture-joint-compact",
+        DeepMixture(**SMALL, fusion="joint", kernel="compact", absolute_time=True),
+        CITY,
+        mixture,
+        options={"region": REGION, "map": MAP, "notices": NOTICES},
+    ),
+    Case(
+        "deep-mixture-uniform",
+        DeepMixture(points=150, kernel="uniform", radius=2.5, absolute_time=True),
+        random_frame(space=True, sequences=2),
+        mixture,
+    ),
+    Case(
+        "lgcp-city",
+        LGCP(knots=3, periods=3, min_scale=0.15),
+        random_frame(100, space=True, dated=True, marks=2),
+        lgcp,
+        options={"region": ZONES, "covariates": [WEATHER, INCOME]},
+        values=STRONG_FIELD,
+    ),
+    Case("lgcp-time", LGCP(periods=5), random_frame(dated=True, sequences=2), lgcp),
+    Case(
+        "cox-hawkes",
+        CoxHawkes(background={"background": "uniform", "knots": 3, "periods": 3}),
+        CITY,
+        excited(lgcp),
+        values=KERNEL | STRONG_FIELD,
+    ),
+    Case(
+        "hawkes-on-deep-mixture",
+        Hawkes(background=DeepMixture(**SMALL)),
+        CITY,
+        excited(mixture),
+        values=KERNEL,
+    ),
+]
