@@ -25,7 +25,7 @@ TARGETS = {
 def report(task: str, model: stpp.Model, events: stpp.Events, origin: str, paths: int) -> None:
     """Fit up to the origin by SVI, and score one forecast."""
     began = time.process_time()
-    fit = stpp.fit(model, events.within(None, origin), "svi", progress=False)
+    fit = stpp.fit(model, events.between(None, origin), "svi", progress=False)
     took = time.process_time() - began
     end = pd.Timestamp(origin) + pd.Timedelta(days=7)
     cells = {"every": "12h", "by": "grid:10x10"}

@@ -1,6 +1,6 @@
 """The log-Gaussian Cox intensity: a separable background times the exponential of a field.
 
-    λ(t, s, k) = background(t, s, k) · exp(y(t, s) - σ² / 2)
+    λ(t, s, k) = background(t, s, k) · exp(y(t, s)) / mean of exp(y) in the training window
 
 The field is constant on each period and cell, so the integral is a sum of the background's
 masses in those, which are worked out once.

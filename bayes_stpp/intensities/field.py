@@ -6,6 +6,9 @@ The covariance is a Kronecker product, so y = σ · (root_t ⊗ root_x ⊗ root_
 root is a Cholesky factor. Adding later periods only adds rows to it, so the future continues the
 fitted past with exactly the conditional distribution of the Gaussian process. In space the noise
 sits on knots, and cells take the knots' kriging estimate, rescaled to the variance σ².
+
+The factor on the intensity is exp(y) over its mean in the training window. The background's rate
+is then the mean rate, and does not trade off against the field, which would slow the sampler.
 """
 
 import math
@@ -35,12 +38,18 @@ _MOST_PERIODS = 2000
 class GaussianField:
     """The field's layout: ``periods`` equal parts of ``[start, end)``, and a grid unless in time
     alone. Before ``start`` the field holds its first value.
+
+    Attributes
+    ----------
+    shares
+        The weight of each of the grid's cells, in use or not, in the mean of exp(y).
     """
 
     start: float
     end: float
     periods: int
-    grid: Grid | None = None
+    grid: Grid | None
+    shares: Floats
 
     @property
     def length(self) -> float:
@@ -91,20 +100,25 @@ class GaussianField:
         return coarse_to_fine(self.periods)
 
     def log_factor(self, params: Params, periods: int) -> Tensor:
-        """Return y - σ² / 2, whose exponential has mean 1, as ``[at least periods, all cells]``.
+        """Return the log factor as ``[at least periods, all cells]``.
 
         The noise of periods past the training window is selected by ``field_future``. At zero
         there is none, and the result is the log of the expected factor.
         """
+        values = self.values(params, periods)
+        return values - (values[: self.periods].exp() @ torch.from_numpy(self.shares)).mean().log()
+
+    def values(self, params: Params, periods: int) -> Tensor:
+        """Return y itself, in the same shape."""
         sd, noise, known = params["field_sd"], params["field_noise"], self.periods
         order = np.append(self._order, np.arange(known, periods))
         lags = torch.from_numpy(-((self.length * (order[:, None] - order)) ** 2) / 2)
         root = _cholesky(lags * params["field_time_scale"] ** -2)[np.argsort(order)]
-        noise, variance = noise.reshape(known, -1), sd**2
+        noise, unseen = noise.reshape(known, -1), None
         if periods > known:
             later, key = np.zeros((periods - known, noise.shape[1])), params["field_future"]
             if key == 0:
-                variance = variance * root[:, :known].square().sum(1, keepdim=True)
+                unseen = sd**2 * root[:, known:].square().sum(1, keepdim=True)
             else:
                 seed = int(key.detach().numpy().view(np.uint64))
                 later = np.random.default_rng(seed).standard_normal(later.shape)
@@ -114,7 +128,7 @@ class GaussianField:
             precision = params["field_space_scale"] ** -2
             across, up = (_kriging(a * precision, b * precision) for a, b in self._axes)
             values = (across.T @ (values.view(-1, len(across), len(up)) @ up)).flatten(1)
-        return values - variance / 2
+        return values if unseen is None else values + unseen / 2
 
 
 def coarse_to_fine(count: int) -> Ints:

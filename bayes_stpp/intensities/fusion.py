@@ -9,15 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bayes_stpp.data.grid import Grid
 from bayes_stpp.errors import InputError
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.intensities.context_networks import TEXT_UNITS, ImageNetwork, TextNetwork
 from bayes_stpp.intensities.layers import Network
 from bayes_stpp.intensities.mixture_points import Noticed
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
+from bayes_stpp.ops.convolution import lattice_sum
 
 #: The width of the layers that read a point's position, as in the paper.
 _POSITION_UNITS = 32
+#: One place has too few events to tell its patterns apart, so ``pattern_effect`` has a value at
+#: every third place each way. Gaussians of this width join those values and keep their variance.
+_DISTRICT, _DISTRICT_WIDTH = 3, 0.56
 #: A notice gives its text's features, and its closeness and progress.
 _NOTICE_FEATURES = TEXT_UNITS + 2
 #: The most numbers in one layer when the network is run at every point: 160 MB.
@@ -87,12 +92,16 @@ class Fusion(ABC):
 class ProductFusion(Fusion):
     """f = mean_r exp(time_r(m) + place_r(l)) · exp(notice(m, l)), each term a network.
 
-    The cost is that of the times plus the places, and not of their product.
+    The cost is that of the times plus the places, and not of their product. Each exp(place_r) is
+    divided by its mean under ``shares``, so that doubt about places does not blur the total rate.
     """
 
-    def __init__(self, inputs: Inputs, patterns: int) -> None:
+    def __init__(self, inputs: Inputs, patterns: int, grid: Grid, shares: Tensor) -> None:
         super().__init__(inputs)
-        self.patterns = patterns
+        self.patterns, self._shares = patterns, shares
+        self._among_districts = grid.position(grid.centres) / _DISTRICT
+        #: The columns and rows of ``pattern_effect``.
+        self.districts = tuple(np.ceil(self._among_districts.max(axis=0)).astype(int) + 1)
         self._time = self._head("time_network", inputs.times, patterns) if inputs.times else None
         self._place = self._head(
             "place_network", inputs.places.shape[1] + self._image_units, patterns
@@ -117,7 +126,10 @@ class ProductFusion(Fusion):
         value = self._run(self._place, params, features)
         if "point_effect" in params:
             value = value + params["point_effect"][:, None]
-        return value + params["pattern_effect"] if "pattern_effect" in params else value
+        if "pattern_effect" not in params:
+            return value
+        width = tensor(_DISTRICT_WIDTH)
+        return value + lattice_sum(params["pattern_effect"], width, self._among_districts)
 
     def plan(self, times: Floats, noticed: Noticed | None) -> Plan:
         # With cycles alone, every week repeats the first.
@@ -133,6 +145,7 @@ class ProductFusion(Fusion):
                 time = self._run(self._time, params, features)
             time = (time.exp() / self.patterns).index_select(0, rows)
             place = self._places(params).exp()
+            place = place / (self._shares @ place)
             if noticed is None or self._notice is None or not len(when):
                 return Weights(time, place, time.new_zeros(0))
             effect = self._run(self._notice, params, self._notices(params, noticed))[:, 0]

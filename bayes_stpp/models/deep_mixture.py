@@ -32,15 +32,15 @@ if TYPE_CHECKING:
     from bayes_stpp.models.program import Program
 
 #: By default there are this many places times the root of the number of events, within limits.
-_POINTS_PER_ROOT, _FEWEST_POINTS, _USUAL_POINTS = 3, 16, 2000
+_POINTS_PER_ROOT, _FEWEST_POINTS, _USUAL_POINTS = 10, 16, 5000
 #: More cells than this in the region's bounds is taken for a slip of the unit.
 _MOST_CELLS = 250_000
 #: With no cycle to follow, the training window has this many time points.
 _TIME_POINTS = 28
 #: A bandwidth's prior median in steps; the kernels then sum to within 0.2% of a flat surface.
 _BANDWIDTH = 0.6
-#: The prior sd of a point's own log weight, and of its departure from that in each pattern.
-_POINT_SD, _PATTERN_SD = 1.0, 0.5
+#: The prior sd of a point's own log weight, and of a district's in each pattern.
+_POINT_SD, _PATTERN_SD = 1.5, 0.7
 
 
 class DeepMixture(Seasonal):
@@ -50,9 +50,10 @@ class DeepMixture(Seasonal):
     is_background: ClassVar[bool] = True
     fit_defaults: ClassVar[Mapping[str, Any]] = {
         "optimizer": "adam",
-        "adam_steps": 1500,
+        "adam_steps": 1000,
+        "steps": 1500,
         "learning_rate": 0.03,
-        "batch_size": 16_000,
+        "batch_size": 10_000,
         "draws": 200,
     }
 
@@ -63,7 +64,7 @@ class DeepMixture(Seasonal):
         1.5, ge=0.9, le=8, description="Where the compact and uniform kernels end, in grid steps."
     )
     points: int | None = Field(
-        None, ge=1, description="About how many places lie in the region. By default 3 √events."
+        None, ge=1, description="About how many places lie in the region. By default 10 √events."
     )
     spacing: float | None = Field(
         None, gt=0, description="The km between places, instead of points; 0.15 resolves a venue."
@@ -79,7 +80,7 @@ class DeepMixture(Seasonal):
     )
     patterns: int = Field(6, ge=1, description="The products of time and place that are summed.")
     point_effects: bool = Field(True, description="Give each place a learned weight of its own.")
-    units: int = Field(32, ge=1, description="The width of the fusion's hidden layers.")
+    units: int = Field(16, ge=1, description="The width of the fusion's hidden layers.")
     layers: int = Field(1, ge=1, description="The number of the fusion's hidden layers.")
     activation: Literal["silu", "relu"] = Field("silu", description="The networks' activation.")
     image: bool | None = Field(None, description="Read the map. By default, if there is one.")
@@ -101,11 +102,13 @@ class DeepMixture(Seasonal):
         places = (grid.centres - grid.centres.mean(axis=0)) / grid.centres.std(axis=0).mean()
         if zones := domain.context.get("zone_covariates"):
             places = np.hstack([places, grid.zone_means(zones, region)])
+        shares = shapely.area(shapely.intersection(grid.boxes, region.shape)) / region.area
         design: dict[str, Any] = {
             "rates": np.maximum(counts, 0.5) / window.duration,
             "grid": grid,
             "places": places,
-            "log_density": _log_density(data, grid),
+            "shares": shares,
+            "log_density": _log_density(data, grid, shares),
             "cycles": cycles,
             "time_step": self._time_step(domain, cycles, end - start),
             "span": end - domain.origin if self.absolute_time else None,
@@ -176,10 +179,10 @@ class DeepMixture(Seasonal):
             dims, meaning = {"point": range(len(grid))}, "each place's own log weight"
             declared["point_effect"] = _normal(_POINT_SD, design["log_density"], meaning, dims)
             if isinstance(fusion, ProductFusion) and fusion.patterns > 1:
-                dims = dims | {"pattern": range(fusion.patterns)}
-                declared["pattern_effect"] = _normal(
-                    _PATTERN_SD, 0.0, f"{meaning} by pattern", dims
-                )
+                sizes = map(range, (*fusion.districts, fusion.patterns))
+                dims = dict(zip(("district_x", "district_y", "pattern"), sizes, strict=True))
+                meaning = "each district's log weight in each pattern"
+                declared["pattern_effect"] = _normal(_PATTERN_SD, 0.0, meaning, dims)
         return declared
 
     def _times(self, design: Design, domain: Domain) -> Times:
@@ -207,7 +210,8 @@ class DeepMixture(Seasonal):
         )
         if self.fusion == "joint":
             return JointFusion(inputs)
-        return ProductFusion(inputs, self.patterns if times else 1)
+        patterns = self.patterns if times else 1
+        return ProductFusion(inputs, patterns, design["grid"], tensor(design["shares"]))
 
     def intensity(self, design: Design, domain: Domain) -> MixtureIntensity:
         region, grid, board = _region(domain), design["grid"], None
@@ -249,14 +253,14 @@ def _normal(sd: float, start: Any, meaning: str, dims: Mapping[str, range]) -> P
     return Parameter(Prior("Normal", 0, sd), start, meaning, "", dims, REAL, headline=False)
 
 
-def _log_density(data: Observation, grid: Grid) -> Floats:
+def _log_density(data: Observation, grid: Grid, shares: Floats) -> Floats:
     """Estimate each place's log weight roughly, as a start for the optimiser."""
-    size, region = grid.columns * grid.rows, _region(data.domain)
+    size = grid.columns * grid.rows
     counts, expected = np.bincount(grid.locate(data.scored.xy), minlength=size), np.zeros(size)
-    expected[grid.cells] = shapely.contains_xy(region.shape, *grid.centres.T)
-    expected *= len(data.scored) * grid.spacing**2 / region.area
+    expected[grid.cells] = shares * len(data.scored)
     seen, usual = (
         ndimage.gaussian_filter(values.reshape(-1, grid.rows) * 1.0, _BANDWIDTH).ravel()[grid.cells]
         for values in (counts, expected)
     )
-    return np.log((seen + 1) / (usual + 1))
+    rough = np.log((seen + 1) / (usual + 1))
+    return rough - rough.mean()

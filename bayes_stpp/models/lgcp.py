@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 import pydantic
+import shapely
 from pydantic import Field
 
 from bayes_stpp.data.domain import Domain, Observation
@@ -24,8 +25,9 @@ if TYPE_CHECKING:
     from bayes_stpp.models.program import Program
 
 #: The default knots, and the field's prior median sd. On a uniform background the field must
-#: explain all the structure in space, and not only what the smooth surface misses.
-_KNOTS, _USUAL_SD = {"smooth": 10, "uniform": 24}, {"smooth": 0.3, "uniform": 1.0}
+#: explain all the structure in space, and not only what the smooth surface misses. With
+#: 7 knots and 5 periods, the field is small enough for the sampler to whiten its correlations.
+_KNOTS, _USUAL_SD = {"smooth": 7, "uniform": 24}, {"smooth": 0.15, "uniform": 1.0}
 #: A scale below this share of the knots' spacing, or of a period, is not resolved.
 _RESOLVED = 0.6
 
@@ -36,21 +38,21 @@ class LGCP(Separable):
     name: ClassVar[str] = "lgcp"
     default_method: ClassVar[str] = "nuts"
     is_background: ClassVar[bool] = True
-    fit_defaults: ClassVar[Mapping[str, Any]] = {"chains": 2, "target_accept": 0.9}
+    fit_defaults: ClassVar[Mapping[str, Any]] = {"chains": 2, "draws": 800}
 
     drift: Literal[False] = Field(False, description="Always off: the field takes its place.")
     knots: int | None = Field(
         None,
         ge=2,
         le=100,
-        description="The field's knots along the longer side: 10, or 24 on a uniform background.",
+        description="The field's knots along the longer side: 7, or 24 on a uniform background.",
     )
     periods: int = Field(
-        8, ge=1, le=500, description="The parts of the training window in which the field is fixed."
+        5, ge=1, le=500, description="The parts of the training window in which the field is fixed."
     )
 
     def design(self, data: Observation) -> Design:
-        region, grid = data.domain.region, None
+        region, grid, shares = data.domain.region, None, np.ones(1)
         if region is not None:
             west, south, east, north = region.shape.bounds
             cells = CELLS_PER_KNOT * ((self.knots or _KNOTS[self.background]) - 1) + 1
@@ -61,14 +63,21 @@ class LGCP(Separable):
                     f"rounded to about {data.domain.resolution.space:.3g} km. Use fewer knots, or "
                     "set min_scale."
                 )
+            # Roughly the background's own shares, before any of it is fitted.
+            shares = np.zeros(grid.columns * grid.rows)
+            shares[grid.cells] = shapely.area(shapely.intersection(grid.boxes, region.shape))
+            if self.background == "smooth":
+                counts = np.bincount(grid.locate(data.scored.xy), minlength=len(shares))
+                shares = shares / region.area + counts
         start, end = float(data.window.start.min()), float(data.window.end.max())
-        return {**super().design(data), "field": GaussianField(start, end, self.periods, grid)}
+        field = GaussianField(start, end, self.periods, grid, shares / shares.sum())
+        return {**super().design(data), "field": field}
 
     def parameters(self, design: Design, domain: Domain) -> dict[str, Parameter]:
         field, declared = design["field"], super().parameters(design, domain)
         sd, time = _USUAL_SD[self.background], (field.end - field.start) / 2
         declared["field_sd"] = Parameter(
-            log_normal(sd, 0.7), sd, "standard deviation of the field", "log rate", held=True
+            log_normal(sd, 0.8), sd, "standard deviation of the field", "log rate", held=True
         )
         declared["field_time_scale"] = Parameter(
             log_normal(time, 0.7),
