@@ -2,8 +2,8 @@
 
 Both follow the appendix of Okawa et al., "Deep Mixture Point Processes": hidden vectors H get the
 attention softmax(M₂ tanh(M₁ Hᵀ)), and the weighted vectors pass through three convolutions and two
-fully connected layers. The vectors' weighted mean also goes straight to those last layers, since
-under a prior a signal that must cross every layer is slow to be found.
+fully connected layers. The vectors' weighted mean also bypasses those layers. Without that, the
+prior shrinks the whole chain to zero before even a strong signal has found its way through.
 """
 
 import math
@@ -41,17 +41,17 @@ def _scores(layers: Layers, hidden: Tensor) -> Tensor:
 
 
 class ImageNetwork(Network):
-    """From standardised patches ``[points, pixels, pixels, colours]`` to ``units`` features."""
+    """From standardised patches ``[points, pixels, pixels, colours]`` to ``outputs`` features."""
 
     def __init__(self, patches: Tensor, units: int, attention_units: int, activation: str) -> None:
         super().__init__("image_network", activation)
-        self.units, self._blocks_of_pixels, side = units, neighbourhoods(patches), PIXELS
+        self.outputs, self._blocks_of_pixels, side = units + COLOURS, neighbourhoods(patches), PIXELS
         self.add_layer("pixels", 9 * COLOURS, COLOURS)
         _add_attention(self, COLOURS, attention_units)
         for index in range(_CONVOLUTIONS):
             self.add_layer(f"convolution {index}", 9 * COLOURS, COLOURS)
             side = (side + 1) // 2
-        self.add_stack("dense", (side**2 + 1) * COLOURS, units, 2)
+        self.add_stack("dense", side**2 * COLOURS, units, 2)
 
     def _attend(self, layers: Layers) -> tuple[Tensor, Tensor]:
         hidden = layers.hidden("pixels", self._blocks_of_pixels)
@@ -62,14 +62,14 @@ class ImageNetwork(Network):
         return self._attend(self.at(params))[1]
 
     def __call__(self, params: Params) -> Tensor:
-        """Return the features, ``[points, units]``."""
+        """Return the features, ``[points, outputs]``."""
         layers = self.at(params)
         hidden, attention = self._attend(layers)
         hidden = hidden * attention[..., None]
         mean, hidden = hidden.sum((1, 2)), hidden * PIXELS
         for index in range(_CONVOLUTIONS):
             hidden = layers.hidden(f"convolution {index}", neighbourhoods(hidden, stride=2))
-        return layers.stack("dense", torch.cat([mean, hidden.flatten(1)], dim=1))
+        return torch.cat([mean, layers.stack("dense", hidden.flatten(1))], dim=1)
 
 
 class TextNetwork(Network):
@@ -81,7 +81,7 @@ class TextNetwork(Network):
         _add_attention(self, TEXT_UNITS, TEXT_UNITS)
         for index in range(_CONVOLUTIONS):
             self.add_layer(f"convolution {index}", 3 * TEXT_UNITS, TEXT_UNITS)
-        self.add_stack("dense", 2 * TEXT_UNITS, TEXT_UNITS, 2)
+        self.add_stack("dense", TEXT_UNITS, TEXT_UNITS, 2)
 
     def _attend(self, layers: Layers, words: Tensor) -> tuple[Tensor, Tensor]:
         scores = _scores(layers, layers.arrays["words"])[words]
@@ -101,4 +101,4 @@ class TextNetwork(Network):
         for index in range(_CONVOLUTIONS):
             triples = pad(hidden, (0, 0, 1, 1)).unfold(1, 3, 1).flatten(2)
             hidden = layers.hidden(f"convolution {index}", triples) * present
-        return layers.stack("dense", torch.cat([mean, hidden.sum(1) / present.sum(1)], dim=1))
+        return mean + layers.stack("dense", hidden.sum(1) / present.sum(1))

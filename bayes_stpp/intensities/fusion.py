@@ -72,7 +72,7 @@ class Fusion(ABC):
     def __init__(self, inputs: Inputs) -> None:
         self.inputs = inputs
         self.networks: list[Network] = [n for n in (inputs.image, inputs.text) if n is not None]
-        self._image_units = 0 if inputs.image is None else inputs.image.units
+        self._image_units = 0 if inputs.image is None else inputs.image.outputs
 
     def _network(self, name: str) -> Network:
         self.networks.append(Network(name, self.inputs.activation))

@@ -38,7 +38,7 @@ class LGCP(Separable):
     name: ClassVar[str] = "lgcp"
     default_method: ClassVar[str] = "nuts"
     is_background: ClassVar[bool] = True
-    fit_defaults: ClassVar[Mapping[str, Any]] = {"chains": 2, "draws": 800}
+    fit_defaults: ClassVar[Mapping[str, Any]] = {"chains": 2, "warmup": 250, "draws": 850}
 
     drift: Literal[False] = Field(False, description="Always off: the field takes its place.")
     knots: int | None = Field(

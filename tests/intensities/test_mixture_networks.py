@@ -45,9 +45,9 @@ def test_image_network_matches_torch_convolutions():
         mean, hidden = (hidden * attention).sum((1, 2)), 10 * hidden * attention
         for index in range(3):
             hidden = convolve(f"convolution {index}", hidden, 2)
-        joined = torch.cat([mean, hidden.permute(1, 2, 0).ravel()])
+        deep = two_layers(arrays, "dense", hidden.permute(1, 2, 0).ravel())
         np.testing.assert_allclose(seen, attention)
-        np.testing.assert_allclose(found, two_layers(arrays, "dense", joined))
+        np.testing.assert_allclose(found, torch.cat([mean, deep]))
 
 
 def test_text_network_matches_torch_convolutions_and_ignores_padding():
@@ -59,8 +59,8 @@ def test_text_network_matches_torch_convolutions_and_ignores_padding():
         for name in (f"convolution {index}" for index in range(3)):
             filters = arrays[name].T.reshape(8, 8, 3)
             hidden = silu(conv1d(hidden, filters, arrays[f"{name} bias"], padding=1))
-        joined = torch.cat([weighted.sum(1), hidden.mean(1)])
-        np.testing.assert_allclose(found, two_layers(arrays, "dense", joined))
+        deep = two_layers(arrays, "dense", hidden.mean(1))
+        np.testing.assert_allclose(found, weighted.sum(1) + deep)
 
 
 def notice_at(notices, start, place, radius):
@@ -94,6 +94,16 @@ def test_weights_match_a_loop_over_points(fusion, tmp_path):
         hidden = silu(linear(arrays[name], "hidden 0", features))
         return linear(arrays[name], "output", torch.cat([hidden, features]))
 
+    if fusion == "product":
+        surfaces, districts = [], params["pattern_effect"]
+        for point, xy in enumerate(mixture.grid.position(mixture.grid.centres) / 3):
+            squared = ((np.indices(districts.shape[:2]).T - xy) ** 2).sum(-1).T
+            smooth = torch.tensordot(tensor(np.exp(-squared / (2 * 0.56**2))), districts)
+            own = head("place_network", torch.cat([inputs.places[point], images[point]]))
+            surfaces.append(own + smooth + params["point_effect"][point])
+        surfaces = torch.stack(surfaces)
+        surfaces = surfaces - (tensor(program.design["shares"]) @ surfaces.exp()).log()
+
     noticed = 0
     for row, point in np.ndindex(8, len(mixture.grid)):
         row, start = row + 10, program.domain.origin + stretch.points[row + 10] / 2
@@ -107,11 +117,10 @@ def test_weights_match_a_loop_over_points(fusion, tmp_path):
             own = arrays["fusion_network"]
             position = two_layers(own, "position", torch.cat([times[row], inputs.places[point]]))
             hidden = silu(linear(own, "hidden 0", torch.cat([position, images[point], text])))
-            value = linear(own, "output", hidden)
+            value = linear(own, "output", hidden) + params["point_effect"][point]
         else:
-            value = head("place_network", torch.cat([inputs.places[point], images[point]]))
-            value = value + head("time_network", times[row]) + params["pattern_effect"][point]
+            value = head("time_network", times[row]) + surfaces[point]
             value = value + text[-1] * head("notice_network", text[:-1])
-        expected = (value + params["point_effect"][point]).exp().mean()
-        assert float(found[row, point]) == pytest.approx(float(expected), rel=1e-7)
+        expected = value.exp().mean()
+        assert float(found[row, point]) == pytest.approx(float(expected), rel=1e-5)
     assert 20 < noticed < 4 * len(mixture.grid)

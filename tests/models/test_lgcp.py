@@ -33,11 +33,11 @@ def test_the_field_has_the_squared_exponential_covariance():
     basis = torch.eye(int(np.prod(field.shape)), dtype=torch.float64)
     cells, centres = field.grid.cells, field.grid.centres
     root = np.array(
-        [field.log_factor(params | {"field_noise": row}, 3)[:, cells].ravel() for row in basis]
+        [field.values(params | {"field_noise": row}, 3)[:, cells].ravel() for row in basis]
     )
     in_space = correlation(centres[:, 0], 1.5) * correlation(centres[:, 1], 1.5)
     expected = 0.64 * np.kron(correlation(np.arange(3) * 20 / 3, 6), in_space)
-    np.testing.assert_allclose((root + 0.32).T @ (root + 0.32), expected, atol=2e-3)
+    np.testing.assert_allclose(root.T @ root, expected, atol=2e-3)
 
 
 def test_the_future_is_the_gaussian_process_given_the_past():
@@ -45,14 +45,14 @@ def test_the_future_is_the_gaussian_process_given_the_past():
     params, field = params_at(program.prior_draws(1, 0), 0), program.design["field"]
 
     def course(key, periods):
-        return field.log_factor(params | {"field_future": tensor(key)}, periods)[:, 0].numpy()
+        return field.values(params | {"field_future": tensor(key)}, periods)[:, 0].numpy()
 
     paths = np.array([course(key, 8) for key in np.random.default_rng(0).normal(size=count)])
     past, covariance = course(1.0, 4), 0.64 * correlation(5.0 * np.arange(8), 6)
     np.testing.assert_allclose(paths[:, :4], np.tile(past, (count, 1)))
     np.testing.assert_allclose(course(0.3, 12)[:6], course(0.3, 6))
     weights = np.linalg.solve(covariance[:4, :4], covariance[:4, 4:]).T
-    mean, spread = weights @ (past + 0.32) - 0.32, covariance[4:, 4:] - weights @ covariance[:4, 4:]
+    mean, spread = weights @ past, covariance[4:, 4:] - weights @ covariance[:4, 4:]
     white = np.linalg.solve(np.linalg.cholesky(spread), (paths[:, 4:] - mean).T)
     assert np.abs(white.mean(axis=1)).max() < Z / count**0.5
     assert np.abs(np.cov(white) - np.eye(4)).max() < Z * (2 / count) ** 0.5

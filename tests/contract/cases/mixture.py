@@ -66,18 +66,20 @@ def field_weights(points, at, scale):
 
 def lgcp(program, params, past, point):
     design = program.design.get("background", program.design)
-    field, value = design["field"], params["field_noise"]
-    length = (field.end - field.start) / field.periods
-    period = int((point.time[0] - field.start) // length)
-    starts = length * np.arange(field.periods)
-    value = np.tensordot(field_weights(starts, period, params["field_time_scale"]), value, 1)
+    field, values = design["field"], params["field_sd"] * params["field_noise"]
+    starts = np.arange(field.periods) * (field.end - field.start) / field.periods
+    root = [field_weights(starts, at, params["field_time_scale"]) for at in range(field.periods)]
+    values, cell = np.tensordot(root, values, 1), 0
     if (grid := field.grid) is not None:
-        centre = np.round((point.xy[0] - grid.corner) / grid.spacing) * grid.spacing
-        for at, cells in zip(centre, (grid.columns, grid.rows), strict=True):
-            knots = np.linspace(0, (cells - 1) * grid.spacing, len(value))
-            value = field_weights(knots, at, params["field_space_scale"]) @ value
-    sd = params["field_sd"]
-    return background(program, design, params, point) * math.exp(sd * value - sd**2 / 2)
+        for cells in (grid.columns, grid.rows):
+            knots = np.linspace(0, (cells - 1) * grid.spacing, values.shape[1])
+            centres = np.arange(cells) * grid.spacing
+            root = [field_weights(knots, at, params["field_space_scale"]) for at in centres]
+            values = np.tensordot(values, root, (1, 1))
+        cell = int(np.round((point.xy[0] - grid.corner) / grid.spacing) @ [grid.rows, 1])
+    factors = np.exp(values).reshape(field.periods, -1)
+    own = factors[sum(point.time[0] >= field.start + starts) - 1, cell]
+    return background(program, design, params, point) * own / np.mean(factors @ field.shares)
 
 
 def excited(base):
