@@ -45,7 +45,11 @@ class ImageNetwork(Network):
 
     def __init__(self, patches: Tensor, units: int, attention_units: int, activation: str) -> None:
         super().__init__("image_network", activation)
-        self.outputs, self._blocks_of_pixels, side = units + COLOURS, neighbourhoods(patches), PIXELS
+        self.outputs, self._blocks_of_pixels, side = (
+            units + COLOURS,
+            neighbourhoods(patches),
+            PIXELS,
+        )
         self.add_layer("pixels", 9 * COLOURS, COLOURS)
         _add_attention(self, COLOURS, attention_units)
         for index in range(_CONVOLUTIONS):

@@ -22,10 +22,10 @@ def read_notices(events: Events, options: ReadOptions, notes: list[str]) -> dict
     sheet, first, last = table.sheet, _time(table, _STARTS), _time(table, _ENDS)
     start, end = table.times(first), table.times(last)
     table.refuse(end < start, last[-1], "a notice cannot end before it starts")
-    if events.clock.dated and (events.clock.local(end) % 1 == 0).all():
-        if not as_text(sheet.frame[last[-1]]).str.contains(":").any():
-            end = events.clock.from_local(events.clock.local(end) + 1)
-            notes.append(f"The notices in {sheet.name} end on dates, which are taken as included.")
+    clock, timed = events.clock, as_text(sheet.frame[last[-1]]).str.contains(":").any()
+    if clock.dated and not timed and (clock.local(end) % 1 == 0).all():
+        end = clock.from_local(clock.local(end) + 1)
+        notes.append(f"The notices in {sheet.name} end on dates, which are taken as included.")
     if (places := table.places()) is None:
         raise InputError(
             f"The notices in {sheet.name} have no places. Add the columns latitude and longitude, "

@@ -50,10 +50,10 @@ class DeepMixture(Seasonal):
     is_background: ClassVar[bool] = True
     fit_defaults: ClassVar[Mapping[str, Any]] = {
         "optimizer": "adam",
-        "adam_steps": 1000,
-        "steps": 1500,
+        "adam_steps": 800,
+        "steps": 800,
         "learning_rate": 0.03,
-        "batch_size": 10_000,
+        "batch_size": 8000,
         "draws": 200,
     }
 

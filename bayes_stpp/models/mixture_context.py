@@ -99,8 +99,8 @@ def context_notes(design: Mapping[str, Any], domain: Domain) -> list[str]:
             notes.append(f"The map covers {image['cover']:.0%} of the region; the rest is blank.")
     if text:
         notes.append(
-            f"{len(text['notices']):,} notice(s) act within {text['radius']:.3g} km in the training "
-            f"window, with a vocabulary of {len(text['vocabulary']):,} word(s)."
+            f"{len(text['notices']):,} notice(s) act within {text['radius']:.3g} km in the "
+            f"training window, with a vocabulary of {len(text['vocabulary']):,} word(s)."
         )
         if text["far"]:
             notes.append(f"{text['far']:,} notice(s) are too far from the region to act on it.")
