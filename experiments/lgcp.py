@@ -57,7 +57,7 @@ def coverage(seed: int) -> float:
     drawn = corners.repeat(rng.poisson(np.exp(truth) * size.prod()).ravel(), axis=0)
     frame = pd.DataFrame((drawn + rng.random(drawn.shape)) * size, columns=["time", "x", "y"])
     events = stpp.read_events(frame, crs="km", region=f"0,0,{side},{side}").between(0, days)
-    model = stpp.load_model("lgcp", background="uniform", knots=8)
+    model = stpp.load_model("lgcp", background="uniform", knots=8, periods=8)
     fit = stpp.fit(model, events, chains=1, warmup=100, draws=200, seed=seed, progress=False)
     # Each of the model's 8 × 15 × 15 cells is a block of 6 × 3 × 3 of the simulation's.
     true = np.log(np.exp(truth).reshape(8, 6, 15, 3, 15, 3).mean(axis=(1, 3, 5))).ravel()

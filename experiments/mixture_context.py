@@ -123,18 +123,16 @@ def new_york(task: str, plots: Path | None) -> None:
     """Score June after fitting April and May, for one base in the city or all by the venues."""
     data = Path(os.environ["BAYES_STPP_DATA"]) / "nyc"
     options = {"region": "-74.02,40.67,-73.93,40.80", "where": "Base=B02512"}
-    spec = "deep-mixture.toml"
+    spec = stpp.load_model("deep-mixture", points=900)
     if task == "venues":
         venues = shapely.multipoints([(-73.9754, 40.6826), (-73.9928, 40.7697)])
-        options, spec = (
-            {"region": venues.buffer(0.006, cap_style="square")},
-            "deep-mixture-venues.toml",
-        )
+        options = {"region": venues.buffer(0.006, cap_style="square")}
+        spec = stpp.load_model(SPECS / "deep-mixture-venues.toml")
     context = {"map": data / "map.png", "notices": data / "notices.csv"}
     events = stpp.read_events(sorted(data.glob("uber_*.csv.gz")), **options, **context)
     train, test = events.split("2014-06-01")
     for image, text in ((False, False), (True, False), (False, True), (True, True)):
-        model = stpp.load_model(SPECS / spec, image=image, text=text, level=False)
+        model = stpp.load_model(spec, image=image, text=text, level=False)
         fit = stpp.fit(model, train, "map", steps=400, batch_size=8000, progress=False)
         count, near, expected = near_venues(fit, test)
         print(
