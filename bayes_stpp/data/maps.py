@@ -41,7 +41,8 @@ class MapImage:
         """Return the colour at each place, ``[places, 3]``, and whether the map covers it."""
         position, size = self.position(places, crs), np.array(self.pixels.shape[1::-1])
         column, row = np.clip(position, 0, size - 1).astype(np.int64).T
-        return self.pixels[row, column], ((position >= 0) & (position < size)).all(axis=1)
+        across, down = ((position >= 0) & (position < size)).T
+        return self.pixels[row, column], across & down
 
     def patches(self, region: Region, centres: Floats, side: float, pixels: int) -> Floats:
         """Cut squares of ``side`` km, ``[centres, pixels, pixels, 3]``, NaN where there is no map.

@@ -53,7 +53,7 @@ def map_attention(fit: Posterior) -> MapAttention:
     network = mixture.fusion.inputs.image
     assert network is not None
     with torch.no_grad():
-        weights = sum(network.attention(params).numpy() for params in draws) / len(draws)
+        weights = np.mean([network.attention(params).numpy() for params in draws], axis=0)
     places = patch_places(mixture.grid.centres, image["side"], PIXELS)
     return MapAttention(weights * PIXELS**2, places, image["side"])
 

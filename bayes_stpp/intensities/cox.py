@@ -116,7 +116,10 @@ class CoxIntensity(Intensity):
         return lambda params: terms(params)[1]
 
     def terms(self, events: Table, queries: Table, segments: Segments) -> Terms:
-        cuts, sequences = self.cuts(segments.end.max(initial=-np.inf)), np.unique(segments.sequence)
+        cuts, sequences = (
+            self.cuts(segments.end.max(initial=self.field.start)),
+            np.unique(segments.sequence),
+        )
         breaks = Table.of(np.tile(cuts, len(sequences)), sequence=sequences.repeat(len(cuts)))
         pieces, parent = segments.split(breaks)
         base, index = self.background.terms(events, queries, pieces), self._index(queries)

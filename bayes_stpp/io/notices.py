@@ -23,7 +23,7 @@ def read_notices(events: Events, options: ReadOptions, notes: list[str]) -> dict
     start, end = table.times(first), table.times(last)
     table.refuse(end < start, last[-1], "a notice cannot end before it starts")
     clock, timed = events.clock, as_text(sheet.frame[last[-1]]).str.contains(":").any()
-    if clock.dated and not timed and (clock.local(end) % 1 == 0).all():
+    if len(end) and clock.dated and not timed and (clock.local(end) % 1 == 0).all():
         end = clock.from_local(clock.local(end) + 1)
         notes.append(f"The notices in {sheet.name} end on dates, which are taken as included.")
     if (places := table.places()) is None:

@@ -97,7 +97,7 @@ class LGCP(Separable):
             )
         axes = zip(("field_period", "field_x", "field_y"), field.shape, strict=False)
         dims = {name: range(size) for name, size in axes}
-        standard = {
+        standard: dict[str, Any] = {
             "prior": Prior("Normal", 0, 1),
             "start": 0.0,
             "support": REAL,
@@ -145,9 +145,6 @@ class CoxHawkes(Hawkes):
     background: str | dict[str, Any] = Field(
         "lgcp", description="The options of the lgcp, as in background.knots=16."
     )
-
-    def review(self, program: "Program", draws: Draws) -> list[str]:
-        return super().review(program, draws) + self.background_model.review(program, draws)
 
     @pydantic.field_validator("background")
     @classmethod

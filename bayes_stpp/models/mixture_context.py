@@ -18,6 +18,8 @@ from bayes_stpp.ops.arrays import Floats
 
 #: A map that covers less of the region than this is taken for the wrong map.
 _LEAST_COVER = 0.5
+#: The image network holds about 50 kB for each patch while it is differentiated.
+_MOST_PATCHES = 20_000
 
 
 def wanted(domain: Domain, key: str, option: str, choice: bool | None) -> Any:
@@ -29,6 +31,11 @@ def wanted(domain: Domain, key: str, option: str, choice: bool | None) -> Any:
 
 def image_design(image: MapImage, region: Region, grid: Grid, side: float) -> dict[str, Any]:
     """Cut out each point's patch, and standardise its colours. What has no map is average."""
+    if len(grid) > _MOST_PATCHES:
+        raise InputError(
+            f"The image network can read {_MOST_PATCHES:,} patches, but there are {len(grid):,} "
+            "places. Use a wider spacing, or set image=false."
+        )
     patches = image.patches(region, grid.centres, side, PIXELS)
     inside = region.contains_km(grid.centres)
     cover = float(np.isfinite(patches[inside if inside.any() else ~inside]).mean())

@@ -5,6 +5,7 @@ standard deviations along each axis, past which they hold 6e-7 of their mass.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numba
@@ -103,16 +104,17 @@ def _lattice(
 class _LatticeSum(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, width: Tensor, positions: Floats, cut: float) -> Tensor:
-        ctx.inputs = values.contiguous().numpy(), float(width), _reach(float(width), cut), positions
+        flat, reach = values.contiguous().numpy(), _reach(float(width), cut)
+        ctx.run, ctx.shape = partial(_lattice, flat, float(width), reach, positions), flat.shape
         sums = np.zeros((len(positions), values.shape[2]))
-        _lattice(*ctx.inputs, sums, np.empty((0, 0, 0)))
+        ctx.run(sums, np.empty((0, 0, 0)))
         return torch.from_numpy(sums)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, Tensor, None, None]:
-        slopes = np.zeros_like(ctx.inputs[0])
-        by_width = _lattice(*ctx.inputs, pull.contiguous().numpy(), slopes)
+        slopes = np.zeros(ctx.shape)
+        by_width = ctx.run(pull.contiguous().numpy(), slopes)
         return torch.from_numpy(slopes), tensor(by_width), None, None
 
 
@@ -164,14 +166,15 @@ class _NodeSum(torch.autograd.Function):
         radius: float,
     ) -> Tensor:
         reaches = np.array([_reach(float(widths[0]), cut), _reach(float(widths[1]), radius)])
-        ctx.inputs = values.contiguous().numpy(), widths.numpy(), reaches, radius, nodes, positions
+        flat, ctx.shape = values.contiguous().numpy(), values.shape
+        ctx.run = partial(_listed, flat, widths.numpy(), reaches, radius, nodes, positions)
         sums = np.zeros(len(positions))
-        _listed(*ctx.inputs, sums, np.empty(0))
+        ctx.run(sums, np.empty(0))
         return torch.from_numpy(sums)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, pull: Tensor) -> tuple[Tensor | None, ...]:
-        slopes = np.zeros_like(ctx.inputs[0])
-        by_widths = _listed(*ctx.inputs, pull.contiguous().numpy(), slopes)
+        slopes = np.zeros(ctx.shape)
+        by_widths = ctx.run(pull.contiguous().numpy(), slopes)
         return torch.from_numpy(slopes), torch.from_numpy(by_widths), None, None, None, None

@@ -151,6 +151,12 @@ def test_the_papers_variants_use_their_own_context(variant, tmp_path):
     assert sum("is not used" in note for note in program.notes) == 3 - len(used)
 
 
+def test_too_many_patches(tmp_path):
+    events = read(map=write_map(tmp_path / "m.png", noise(40, 40), (0, 0, 6, 6)))
+    with pytest.raises(stpp.InputError, match="20,000 patches"):
+        DeepMixture(spacing=0.03).bind(events)
+
+
 def test_texts_may_all_be_empty():
     program = DeepMixture(**SMALL).bind(read(notices=random_notices().assign(text="")))
     fit = with_draws(program, 2)
