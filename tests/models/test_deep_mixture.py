@@ -76,21 +76,21 @@ def test_minibatches_cover_the_window_and_average_to_the_whole():
 def venue(tmp_path_factory):
     """A fit to a town with one venue, which is busy on the days of a concert but not of a talk."""
     rng = np.random.default_rng(0)
-    texts = ["the concert today", "the talk today", "today the talk", "today the concert"] * 8
+    texts = ["the concert today", "the talk today", "", "today the concert"] * 8
     days = np.arange(len(texts))
-    notices = pd.DataFrame({"start": as_dates(days), "end": as_dates(days + 1), "text": texts})
+    notices = pd.DataFrame({"start": as_dates(days), "end": as_dates(days), "text": texts})
     busy = days[["concert" in text for text in texts]].repeat(20)
     time = np.append(busy + rng.random(len(busy)), rng.uniform(0, len(days), 500))
     xy = np.vstack([rng.normal(1, 0.08, (len(busy), 2)), rng.uniform(0, 2, (500, 2))])
     frame = pd.DataFrame({"time": as_dates(time), "x": xy[:, 0], "y": xy[:, 1]})
-    notices = notices.assign(x=1.0, y=1.0)
+    notices = notices.assign(x=1.0, y=1.0).query("text != ''")  # Some days have none.
     picture = write_map(tmp_path_factory.mktemp("venue") / "m.png", noise(40, 40), (0, 0, 2, 2))
     given = {"crs": "km", "region": "0,0,2,2", "map": picture}
-    train = stpp.read_events(frame, notices=notices[:28], **given).between(None, "2021-03-29")
+    train = stpp.read_events(frame, notices=notices.loc[:27], **given).between(None, "2021-03-29")
     model = stpp.load_model(
         SPECS / "deep-mixture-venues.toml", time_step="6h", seasonality=[], level=False
     )
-    later = stpp.read_events(frame, notices=notices[28:], **given)
+    later = stpp.read_events(frame, notices=notices.loc[28:], **given)
     return stpp.fit(model, train, "map", steps=100, progress=False), later
 
 
