@@ -91,7 +91,7 @@ def venue(tmp_path_factory):
         SPECS / "deep-mixture-venues.toml", time_step="6h", seasonality=[], level=False
     )
     later = stpp.read_events(frame, notices=notices.loc[28:], **given)
-    return stpp.fit(model, train, "map", steps=100, progress=False), later
+    return stpp.fit(model, train, "map", steps=300, progress=False), later
 
 
 def test_a_fine_grid_resolves_a_venue_and_takes_newer_notices(venue):
