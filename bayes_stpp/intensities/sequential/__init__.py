@@ -1,0 +1,1 @@
+"""Intensities that a network computes from a state, which changes only at events."""

@@ -1,0 +1,43 @@
+"""The score networks, one to a head, evaluated side by side."""
+
+import torch
+from torch import Tensor
+
+from bayes_stpp.intensities.base import Params
+from bayes_stpp.intensities.sequential.network import Values
+from bayes_stpp.ops.interval import Interval, rising
+from bayes_stpp.ops.lag_network import lag_network, squash
+
+
+def _side_by_side(blocks: Tensor) -> Tensor:
+    """Lay ``[heads, inputs, outputs]`` along a diagonal: one large product beats many small."""
+    heads, inputs, outputs = blocks.shape
+    spread = blocks[:, :, None] * torch.eye(heads, dtype=blocks.dtype)[:, None, :, None]
+    return spread.reshape(heads * inputs, heads * outputs)
+
+
+def score_network(params: Params, first: Values) -> Values:
+    """Carry the first layer's sums ``[..., heads · width]`` to one number a head."""
+    hidden = rising(squash, first)
+    if "score_hidden" in params:
+        for weight, bias in zip(params["score_hidden"], params["score_hidden_bias"], strict=True):
+            hidden = rising(squash, hidden @ _side_by_side(weight) + bias.flatten())
+    return hidden @ _side_by_side(params["score_output"][:, :, None]) + params["score_output_bias"]
+
+
+def lag_scores(params: Params, lag: Values, fixed: Tensor) -> Values:
+    """Score log lags ``[states, times, slots]``, adding ``fixed`` to the first layer's sums.
+
+    ``fixed`` broadcasts to ``[states, times, slots, heads · width]``.
+    """
+    slope, output = params["score_lag"], params["score_output"]
+    if isinstance(lag, Interval) or "score_hidden" in params or fixed.shape[1] > 1:
+        return score_network(params, lag[..., None] @ slope.reshape(1, -1) + fixed)
+    fixed = fixed[:, 0].expand(len(lag), lag.shape[2], -1)
+    return lag_network(lag, fixed, slope, output) + params["score_output_bias"]
+
+
+def dot_product(query: Values, key: Tensor, heads: int) -> Values:
+    """Multiply ``[..., heads · width]`` vectors within each head, scaled by 1 / √width."""
+    products = (query * key).unflatten(-1, (heads, -1))
+    return products.sum(-1) * products.shape[-1] ** -0.5
