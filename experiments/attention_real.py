@@ -72,7 +72,7 @@ def onsets():
         nodes=DATA / "traffic/la_sensors.csv",
     )
     train, test = events.split("2012-03-06")
-    for label, priors in (("background alone", {"gain": 0, "boost": 0}), ("with attention", {})):
+    for label, priors in (("background alone", {"gain": 1, "boost": 0}), ("with attention", {})):
         report(
             f"  {label}",
             stpp.load_model("traffic-attention", priors=priors),

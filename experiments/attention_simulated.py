@@ -1,12 +1,14 @@
 """Attention against known truths: python experiments/attention_simulated.py [STUDY...].
 
-The studies are synthetic, stream, space and network; by default all.
+The studies are hawkes, self-correcting, one-peak, two-peaks, stream, space and network; by default
+all.
 """
 
 import sys
 import time
 import tracemalloc
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import shapely
@@ -31,34 +33,34 @@ def with_finer_rule(fitted):
     return replace(fitted, program=replace(fitted.program, model=model))
 
 
-def synthetic():
-    """Ding's four processes: 4,000 sequences to train on and 1,000 to score."""
-    for name, process in SYNTHETIC.items():
-        rng = np.random.default_rng(0)
-        train, frame = on_unit_window(process.frame(4000, rng)), process.frame(1000, rng)
-        test, own = on_unit_window(frame), frame.groupby("sequence")["time"]
-        truths = own.apply(lambda times, p=process: p.log_likelihood(times.to_numpy()))
-        truths = truths[[int(label) for label in test.sequence.names]].to_numpy()
-        truth, rate = truths.sum() / len(test), len(train) / len(train.window)
-        constant = np.log(rate) - rate * len(test.window) / len(test)
-        full = fit(stpp.load_model("attention", history="all"), train, adam_steps=300)
-        scored = stpp.score(full, test)
-        found, excess = scored.log_likelihood, scored.blocks["log_likelihood"] - truths
-        error = excess.std() * np.sqrt(len(excess)) / len(test)
-        moved = abs(stpp.score(with_finer_rule(full), test).log_likelihood - found)
-        usual, online = (
-            float(stpp.score(fit(stpp.load_model("attention", **o), train, adam_steps=300), test))
-            for o in ({}, {"retain": 10})
+def synthetic(name):
+    """One of Ding's four processes: 4,000 sequences to train on and 1,000 to score."""
+    process = SYNTHETIC[name]
+    rng = np.random.default_rng(0)
+    train, frame = on_unit_window(process.frame(4000, rng)), process.frame(1000, rng)
+    test, own = on_unit_window(frame), frame.groupby("sequence")["time"]
+    truths = own.apply(lambda times: process.log_likelihood(times.to_numpy()))
+    truths = truths[[int(label) for label in test.sequence.names]].to_numpy()
+    truth, rate = truths.sum() / len(test), len(train) / len(train.window)
+    constant = np.log(rate) - rate * len(test.window) / len(test)
+    full = fit(stpp.load_model("attention", history="all"), train, adam_steps=300)
+    scored = stpp.score(full, test)
+    found, excess = scored.log_likelihood, scored.blocks["log_likelihood"] - truths
+    error = excess.std() * np.sqrt(len(excess)) / len(test)
+    moved = abs(stpp.score(with_finer_rule(full), test).log_likelihood - found)
+    usual, online = (
+        float(stpp.score(fit(stpp.load_model("attention", **o), train, adam_steps=300), test))
+        for o in ({}, {"retain": 10})
+    )
+    print(f"{name}: constant {constant:.4f}, truth {truth:.4f}")
+    for label, value in (("default", usual), ("whole history", found)):
+        print(
+            f"  {label} {value:.4f}: {(value - constant) / (truth - constant):.0%} of the gain,"
+            f" {truth - value:.4f} short (target 90%, or 0.01)"
         )
-        print(f"{name}: constant {constant:.4f}, truth {truth:.4f}")
-        for label, value in (("default", usual), ("whole history", found)):
-            print(
-                f"  {label} {value:.4f}: {(value - constant) / (truth - constant):.0%} of the gain,"
-                f" {truth - value:.4f} short (target 90%, or 0.01)"
-            )
-        print(f"  whole history - truth: {(found - truth) / error:+.1f} standard errors (below +2)")
-        print(f"  doubling the quadrature moves it by {moved:.1e} (at most 0.002)")
-        print(f"  online {online:.4f}: {found - online:+.4f} behind (within 0.03)", flush=True)
+    print(f"  whole history - truth: {(found - truth) / error:+.1f} standard errors (below +2)")
+    print(f"  doubling the quadrature moves it by {moved:.1e} (at most 0.002)")
+    print(f"  online {online:.4f}: {found - online:+.4f} behind (within 0.03)", flush=True)
 
 
 def stream():
@@ -119,6 +121,7 @@ def network():
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (synthetic, stream, space, network)}
+    studies = {name: partial(synthetic, name) for name in SYNTHETIC}
+    studies |= {study.__name__: study for study in (stream, space, network)}
     for chosen in sys.argv[1:] or studies:
         studies[chosen]()

@@ -22,6 +22,7 @@ class Sequential(Model):
 
     #: NUTS needs a deterministic gradient, and these gradients come from random quadrature.
     methods: ClassVar[tuple[str, ...]] = ("map", "svi")
+    stepwise: ClassVar[bool] = True
     default_method: ClassVar[str] = "map"
     fit_defaults: ClassVar[Mapping[str, Any]] = {
         "optimizer": "adam",

@@ -18,7 +18,7 @@ from bayes_stpp.intensities.sequential.network import Lags
 from bayes_stpp.intensities.sequential.traffic import CountingTraffic, PrintedTraffic, Roadside
 from bayes_stpp.models.attention import position_of, printed_network, printed_parameters
 from bayes_stpp.models.base import Design
-from bayes_stpp.models.parameter import REAL, Parameter, log_normal
+from bayes_stpp.models.parameter import Parameter, log_normal
 from bayes_stpp.models.poisson import Seasonal
 from bayes_stpp.models.priors import Prior
 from bayes_stpp.models.sequential import Attending, Weights
@@ -106,8 +106,9 @@ class TrafficAttention(Attending, Seasonal):
         decays = np.append(np.linspace(1.5, 0.5, self.heads - 1), 1.0)
         weights.bias("decay", ("head",), "power by which a score falls with lag", 1.0, start=decays)
         heads = weights.dims("head")
+        # A light upper tail, since gains compound and feed on the events that they cause.
         meaning = "most that a head multiplies the background by"
-        declared["gain"] = Parameter(Prior("Normal", 0, 1.5), 0.0, meaning, "log", heads, REAL)
+        declared["gain"] = Parameter(Prior("Gamma", 2, 2), 1.0, meaning, dims=heads)
         declared["boost"] = Parameter(
             log_normal(per_site, 1.5),
             per_site,

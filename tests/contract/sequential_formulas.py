@@ -202,7 +202,7 @@ def traffic(program, p, past, point):
             model, len(past), lambda n, j, h=head: score(h, past.time[n], past.mark[n], j), 1
         )
         mass = sum(score(head, time, site, j) for j in held)
-        base *= math.exp(p["gain"][head] * mass / (1 + mass))
+        base *= p["gain"][head] ** (mass / (1 + mass))
         added += p["boost"][head] * mass / (1 + mass)
     return base + added
 

@@ -53,7 +53,7 @@ def test_a_site_with_no_training_events_can_be_scored():
 
 
 def test_a_hypothetical_incident_adds_its_rate_upstream_only():
-    priors = {"incident_effect": 40.0, "correlation_range": 2.0, "gain": 0, "boost": 0}
+    priors = {"incident_effect": 40.0, "correlation_range": 2.0, "gain": 1, "boost": 0}
     fit = quick(
         "traffic-attention", stpp.read_events(FRAME, **ON_ROADS), priors=priors, level=False
     )

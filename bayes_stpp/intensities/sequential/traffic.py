@@ -7,7 +7,7 @@ In the counting form a head's score is exp(ψ_h(log lag)) · α(site_j, k), so t
 is one matrix product. The last head has, in place of α, 1 at the event's own site.
 
     u_hk = m / (1 + m), where m sums the head's scores over the remembered events
-    λ_k = background_k · exp(Σ_h gain_h · u_hk) + Σ_h boost_h · u_hk + incidents_k
+    λ_k = background_k · Π_h gain_h ^ u_hk + Σ_h boost_h · u_hk + incidents_k
 """
 
 from dataclasses import dataclass
@@ -162,7 +162,7 @@ class CountingTraffic(Remembering):
         added = self.roadside.incidents(params, state)
         for head, mass in enumerate([*masses, rising(own, scores[:, :, -1])]):
             share = rising(torch.nn.functional.softsign, mass)
-            exponent = share * params["gain"][head] + exponent
+            exponent = share * params["gain"][head].log() + exponent
             added = share * params["boost"][head] + added
         return exponent.exp() * self.roadside.background(params, state)[:, None] + added
 

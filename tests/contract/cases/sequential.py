@@ -28,7 +28,7 @@ HEADS = {"heads": 2, "score_width": 2, "history": 4}
 SMALL = HEADS | {"width": 3, "value_width": 2}
 #: Saving a fit simulates from its priors, one event at a time, so these keep the rates modest.
 MODEST = {"weight_sd": 0.3, "priors": {"output_bias": "Normal(0, 0.1)"}}
-CALM = {"gain": "Normal(0, 0.3)", "boost": "Gamma(9, 20)", "incident_effect": "Gamma(9, 3)"}
+CALM = {"gain": "Gamma(9, 9)", "boost": "Gamma(9, 20)", "incident_effect": "Gamma(9, 3)"}
 
 
 def case(name, model, formula, frame=None, tolerance=1e-4, **rest):
