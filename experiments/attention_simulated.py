@@ -1,7 +1,7 @@
 """Attention against known truths: python experiments/attention_simulated.py [STUDY...].
 
-The studies are hawkes, self-correcting, one-peak, two-peaks, stream, space and network; by default
-all.
+The studies are hawkes, self-correcting, one-peak, two-peaks, long, stream, space and network; by
+default all.
 """
 
 import sys
@@ -63,6 +63,18 @@ def synthetic(name):
     print(f"  online {online:.4f}: {found - online:+.4f} behind (within 0.03)", flush=True)
 
 
+def long():
+    """One long Hawkes sequence, where position is no help and the heads must do the counting."""
+    truth = stpp.Hawkes(priors={"rate": 0.5, "branching": 0.7, "time_scale": 0.5})
+    train, test = stpp.simulate(truth, stpp.empty_events(0, 6000), seed=0).split(2000)
+    constant, best = (float(stpp.score(fit(model, train), test)) for model in ("poisson", truth))
+    print(f"long ({len(train):,} events): constant {constant:.4f}, truth {best:.4f}")
+    for options in ({}, {"retain": 10}, {"form": "printed", "score": "lag"}):
+        fitted = fit(stpp.load_model("attention", **options), train, adam_steps=200)
+        print(f"  {options or 'default'}: {float(stpp.score(fitted, test)):.4f}")
+    print("  target: retain=10 within 0.03 of the default")
+
+
 def stream():
     """Memory over 100,000 streamed events."""
     truth = stpp.Hawkes(priors={"rate": 1.0, "branching": 0.5, "time_scale": 1.0})
@@ -122,6 +134,6 @@ def network():
 
 if __name__ == "__main__":
     studies = {name: partial(synthetic, name) for name in SYNTHETIC}
-    studies |= {study.__name__: study for study in (stream, space, network)}
+    studies |= {study.__name__: study for study in (long, stream, space, network)}
     for chosen in sys.argv[1:] or studies:
         studies[chosen]()

@@ -98,3 +98,14 @@ def test_incidents_need_a_known_effect():
 def test_mistakes_are_named(data, options, message):
     with pytest.raises(stpp.InputError, match=message):
         quick("traffic-attention", stpp.read_events(FRAME, **data), **options)
+
+
+def test_checks_stop_runaway_paths_from_the_prior():
+    priors = {"output_bias": "Normal(6, 1)"}
+    events = stpp.read_events(random_frame(24, 5))
+    model = stpp.load_model("rmtpp", width=2, priors=priors)
+    fit = stpp.fit(model, events, "svi", steps=2, adam_steps=2, draws=4, progress=False)
+    simulated = fit.groups["prior_predictive"]["events"]
+    assert simulated.sum("block").max() == 4 * len(events)
+    assert simulated.attrs["exhausted_paths"] > 0
+    assert stpp.diagnose(fit).failed
