@@ -9,6 +9,8 @@ import sys
 import time
 from pathlib import Path
 
+from attention_simulated import with_finer_rule
+
 import bayes_stpp as stpp
 from bayes_stpp.io.congestion import congestion_events
 
@@ -32,9 +34,11 @@ def report(label, model, train, test, target):
     seconds = time.process_time() - began
     batches = len(fit.program.data.batches(fit.options["batch_size"]))
     pace = len(fit.losses) * len(train) / batches / seconds
+    found, finer = (float(stpp.score(own, test)) for own in (fit, with_finer_rule(fit)))
     print(
-        f"{label}: {float(stpp.score(fit, test)):.3f} ({target}); fit in {seconds:.0f} CPU s, "
-        f"{pace:,.0f} events per CPU second",
+        f"{label}: {found:.3f} ({target}); fit in {seconds:.0f} CPU s, "
+        f"{pace:,.0f} events per CPU second; doubling the quadrature moves the score by "
+        f"{abs(finer - found):.1e} (at most 0.002)",
         flush=True,
     )
 
