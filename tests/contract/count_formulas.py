@@ -1,0 +1,169 @@
+"""The equations of sihp as slow loops over named pairs, sharing no code with the library."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from tests.trips import NODES
+
+PLACE = {row.node: (row.x, row.y) for row in NODES.itertuples()}
+
+
+class Slow:
+    """The distribution of each bin of ``counts`` ``[bins, pairs]``, which begin with the record."""
+
+    def __init__(self, program, params, counts, recorded):
+        self.model, self.n, self.recorded = program.model, counts, recorded
+        self.p = {name: value.numpy() for name, value in params.items()}
+        self.pairs = [tuple(label.split(">")) for label in program.domain.marks]
+        self.dated, self.level = program.domain.clock.dated, program.level
+        self.width, self.relative = (
+            program.domain.trips.bins.width,
+            self.model.excitation == "relative",
+        )
+        self.slots = round((1 if self.dated else self.model.period) / self.width)
+        since = program.data.window.since[0]
+        if self.dated:
+            since = (pd.Timestamp(since, unit="D") - pd.Timestamp("2021-03-01")) / pd.Timedelta(
+                "1D"
+            )
+        self.number = round(since / self.width) + np.arange(len(counts))
+        self.shares = self.relative and self.level is not None
+        bins = range(len(counts))
+        self.b = np.array([[self.background(t, k) for k in range(len(self.pairs))] for t in bins])
+        self.usual = self.b.sum(axis=1)
+        if self.shares:
+            for t in np.flatnonzero(recorded):
+                self.b[t] *= (counts[t].sum() + 1e-3) / self.usual[t]
+        self.own = np.array([self.with_previous_periods(t) for t in bins])
+        self.rates = np.array([self.rate(t) for t in bins])
+        if not self.shares:
+            self.usual = self.rates.sum(axis=1) * recorded
+
+    def weekend(self, t):
+        return self.dated and self.number[t] // self.slots % 7 >= 5
+
+    def background(self, t, k):
+        p, phase = self.p, self.number[t] % self.slots
+        if self.model.background != "pooled":
+            rate = np.atleast_1d(p["background_rate"][k]) if "background_rate" in p else [1e-6]
+            return rate[phase % len(rate)] * self.recorded[t]
+
+        def curve(knots, length):
+            return np.interp(
+                self.number[t], np.arange(len(knots)) * length / len(knots), knots, period=length
+            )
+
+        log = p["pair_log_rate"][k] + curve(p["cycle"], self.slots)
+        if self.dated:
+            log += curve(p["weekly_cycle"], 7 * self.slots)
+        for end, node in zip(("origin", "destination"), self.pairs[k], strict=True):
+            row = sorted(PLACE).index(node)
+            halves = np.split(p[f"{end}_cycle"][row], 1 + self.dated)
+            log += curve(halves[int(self.weekend(t))], self.slots)
+            if self.dated:
+                log += curve(p[f"{end}_weekly_cycle"][row], 7 * self.slots)
+        return math.exp(log) * self.recorded[t]
+
+    def decayed(self, values, t):
+        first = max(t - self.number[t] % self.slots, 0) if self.model.reset else 0
+        lags = t - np.arange(first, t) - self.relative
+        return np.exp(-lags * self.width / self.p["time_scale"]) @ values[first:t]
+
+    def with_previous_periods(self, t):
+        same = list(range(t - self.slots, -1, -self.slots))
+        if self.relative:
+            same = [s for s in same if self.weekend(s) == self.weekend(t)]
+        if not (same := same[: self.model.previous_periods]):
+            return self.b[t]
+        weight = self.p["recurrence"]
+        if not self.relative:
+            seen = max(sum(self.recorded[s] for s in same), 1)
+            return self.b[t] + weight * sum(self.decayed(self.n, s) for s in same) / seen
+        side = 0.5 * (self.slots >= 12)
+        near = [(s + d, w) for s in same for d, w in ((-1, side), (0, 1), (1, side)) if s + d >= 0]
+        seen, usual = (sum(w * values[s] for s, w in near) for values in (self.n, self.b))
+        return self.b[t] * (1 + weight * seen) / (1 + weight * usual)
+
+    def near(self, node):
+        km = {other: math.dist(PLACE[node], place) for other, place in PLACE.items()}
+        kept = sorted(km, key=km.get)[: self.model.neighbours]
+        if self.model.radius:
+            kept = [other for other in km if km[other] <= self.model.radius]
+        return {h: math.exp(-km[h]) / sum(math.exp(-km[other]) for other in kept) for h in kept}
+
+    def pool(self, term, i, j):
+        """Return the weight of each pair in one term of the pair from i to j."""
+        if term == "origin_neighbours":
+            return np.array([self.near(i).get(h, 0) * (k == j) for h, k in self.pairs])
+        if term == "destination_neighbours":
+            return np.array([self.near(j).get(k, 0) * (h == i) for h, k in self.pairs])
+        test = {"arrivals": lambda h, k: k == i, "departures": lambda h, k: h == i}
+        test["attraction"] = lambda h, k: k == j
+        members = np.array([test[term](h, k) for h, k in self.pairs], dtype=float)
+        return members if self.relative else members / max(members.sum(), 1)
+
+    def rate(self, t):
+        p, rates, terms = self.p, self.own[t].copy(), self.model.terms
+        if not terms:
+            return rates
+        seen, usual = (p["emission"] * self.decayed(values, t) for values in (self.n, self.own))
+        for k, pair in enumerate(self.pairs):
+            pools = np.array([self.pool(term, *pair) for term in terms])
+            if not self.relative:
+                rates[k] += p["influence"][k] * (pools @ seen).sum()
+                continue
+            ratios = (pools @ seen + p["pseudo_count"]) / (pools @ usual + p["pseudo_count"])
+            weights, most = p["influence"][k] * p["term_weight"], self.model.max_feedback
+            rates[k] *= 1 - most + most * (1 + weights @ ratios) / (1 + weights.sum())
+        return rates
+
+    def ceiling(self):
+        if self.shares:
+            return math.inf
+        p, lasting = self.p, 1 / math.expm1(self.width / self.p["time_scale"])
+        gain = p["influence"].mean() * p["emission"].mean() * len(self.model.terms)
+        return max(1 / (lasting * (gain + p["recurrence"].mean())), 1)
+
+    def total(self, t):
+        """Return the mixture for a bin's total, as (weight, distribution) pairs."""
+        p, mean = self.p, self.usual[t]
+        own = p.get("dispersion", 0) / mean
+        if self.level is None:
+            return [(1, _counts(mean, own))]
+        size = round(self.level.block / self.width)
+        age = self.number[t] // size - self.number[:t] // size
+        weights = np.where(
+            age, p["level_gain"] * np.exp(-age * self.level.block / p["level_memory"]), 1
+        )
+        shape, rate = (p["level_sd"] ** -2 + weights @ v[:t] for v in (self.n.sum(1), self.usual))
+        mean *= min(shape / rate, self.ceiling())
+        surge = float(p["level_surge"])
+        return [
+            (1 - surge, _counts(mean, own + 1 / shape)),
+            (surge, _counts(mean, own + 25 / shape)),
+        ]
+
+    def log_prob(self, t):
+        n, rates, dispersion = self.n[t].astype(int), self.rates[t], self.p.get("dispersion", 0)
+        if self.level is None:  # Then the cells are independent.
+            return sum(
+                _counts(rate, dispersion / rate).logpmf(k) for k, rate in zip(n, rates, strict=True)
+            )
+        total = math.log(sum(weight * part.pmf(n.sum()) for weight, part in self.total(t)))
+        if not n.sum():
+            return total
+        if not dispersion:
+            return total + stats.multinomial.logpmf(n, n.sum(), rates / rates.sum())
+        return total + stats.dirichlet_multinomial.logpmf(n, self.concentration(t), n.sum())
+
+    def concentration(self, t):
+        scale = self.n[t].sum() / self.rates[t].sum() if self.shares else 1
+        return scale * self.rates[t] / self.p["dispersion"]
+
+
+def _counts(mean, excess):
+    """The count distribution with variance mean + excess · mean²."""
+    return stats.nbinom(1 / excess, 1 / (1 + mean * excess)) if excess else stats.poisson(mean)
