@@ -90,9 +90,8 @@ errors = {
 errors = {name: np.abs(ratio - 1).ravel() for name, ratio in errors.items()}
 for name, values in errors.items():
     print(f"  {name:<22} {values.mean():.1%} over {len(values)}")
-print(
-    f"  total jump where it is truly 0: {gain[~linked].mean() / gain[linked].mean():.1%} of the rest"
-)
+spurious = gain[~linked].mean() / gain[linked].mean()
+print(f"  total jump where it is truly 0: {spurious:.1%} of the rest")
 print(f"mean relative error: {np.concatenate(list(errors.values())).mean():.1%} (target 10%)")
 
 print(f"test error of the rate: {error(fit, 2):.3f} with the regulariser (target: lowest)")

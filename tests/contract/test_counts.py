@@ -69,9 +69,11 @@ def sihp(source="sihp", **options):
 
 GAP = {"exclude": "2021-03-06T05:00/2021-03-06T12:00"}
 NUMBERED = trip_counts(step=None).query("time >= 2")
+SPARSE = trip_counts(rate=0.15)
+SPARSE.loc[0, "count"] = 1  # So that a list of the trips alone begins in the same bin.
 CASES = [
     Case("sihp", sihp(), options=GAP),
-    Case("sihp-sparse", sihp(radius=1.5, level_block="6h", pairs="all"), trip_counts(rate=0.15)),
+    Case("sihp-sparse", sihp(radius=1.5, level_block="6h", pairs="all"), SPARSE),
     Case("sihp-no-level", sihp(level=False, arrivals=False, sparsity_weight=0.5)),
     Case("sihp-poisson", sihp(counts="poisson", background="free", reset=True)),
     Case("sihp-printed", sihp(PRINTED, structure="adjacency"), options=GAP),
