@@ -2,8 +2,11 @@
 
 As printed the process explodes, so θ₁ is a twentieth of the paper's. The counts come from the loop
 below, which shares no code with the library. The paper's samples are consecutive periods here.
+
+python experiments/sihp_simulation.py [recovery] [admm] [terms]
 """
 
+import sys
 import time
 from pathlib import Path
 
@@ -16,6 +19,8 @@ from bayes_stpp.intensities.paths import params_at
 PRINTED = Path(__file__).parents[1] / "models" / "sihp-printed.toml"
 NODES, EPOCHS, PERIODS, DECAY, SHRINK = 10, 15, 100, 3.0, 0.05
 SPAN = EPOCHS * PERIODS
+#: The graph weight that `recovery` finds best on the validation periods.
+WEIGHT = 1000
 
 rng = np.random.default_rng(0)
 value, group = rng.uniform(size=NODES), np.repeat([0, 1, 2], [3, 4, 3])
@@ -54,10 +59,10 @@ events = stpp.read_events(
 )
 
 
-def fitted(method="map", **options):
+def fitted(method="map", periods=PERIODS, **options):
     settings = {"background": "constant", "period": EPOCHS, "previous_periods": 1, "rank": 3}
     model = stpp.load_model(PRINTED, structure=influence.tolist(), **settings | options)
-    return stpp.fit(model, events.between(end=SPAN), method, progress=False)
+    return stpp.fit(model, events.between(end=EPOCHS * periods), method, progress=False)
 
 
 def rates(fit, part):
@@ -70,44 +75,54 @@ def error(fit, part):
     return np.abs(rates(fit, part) - true_rates[part * SPAN : (part + 1) * SPAN]).mean()
 
 
-print(f"true rates: mean {true_rates.mean():.0f}, highest {true_rates.max():.0f}")
-fits = {weight: fitted(graph_weight=weight) for weight in (8, 100, 1000)}
-weight = min(fits, key=lambda weight: error(fits[weight], 1))
-fit = fits[weight]
-print(f"graph_weight chosen on the validation periods: {weight}")
+def recovery():
+    print(f"true rates: mean {true_rates.mean():.0f}, highest {true_rates.max():.0f}")
+    fits = {weight: fitted(graph_weight=weight) for weight in (8, 100, 1000)}
+    weight = min(fits, key=lambda weight: error(fits[weight], 1))
+    print(f"graph_weight chosen on the validation periods: {weight}")
+    found = {name: values[0] for name, values in fits[weight].draws.items()}
+    square = {name: v.reshape(NODES, NODES) for name, v in found.items() if v.size == NODES**2}
+    linked, gain = influence > 0, square["influence"] * gather(square["emission"])
+    ratios = {
+        "background θ₀": square["background_rate"] / background,
+        "recurrence α₂": square["recurrence"] / recurrence,
+        "decay δ": found["time_scale"] / DECAY,
+        "total jump α₁ Σ w θ₁": gain[linked] / gather(emission)[linked],
+        "own jump α₁ θ₁": (square["influence"] * square["emission"] / emission)[linked],
+    }
+    errors = {name: np.abs(ratio - 1).ravel() for name, ratio in ratios.items()}
+    for name, values in errors.items():
+        print(f"  {name:<22} {values.mean():.1%} over {len(values)}")
+    spurious = gain[~linked].mean() / gain[linked].mean()
+    print(f"  total jump where it is truly 0: {spurious:.1%} of the rest")
+    print(f"mean relative error: {np.concatenate(list(errors.values())).mean():.1%} (target 10%)")
+    for periods, fit in ((PERIODS, fits[weight]), (10, fitted(periods=10, graph_weight=weight))):
+        print(
+            f"test error of the rate after {periods} periods: {error(fit, 2):.3f} with the "
+            f"regulariser (target: lower), {error(fitted('map', periods, graph_weight=0), 2):.3f} "
+            "without"
+        )
 
-found = {name: values[0] for name, values in fit.draws.items()}
-square = {name: v.reshape(NODES, NODES) for name, v in found.items() if v.size == NODES**2}
-linked, gain = influence > 0, square["influence"] * gather(square["emission"])
-own = square["influence"] * square["emission"]
-errors = {
-    "background θ₀": square["background_rate"] / background,
-    "recurrence α₂": square["recurrence"] / recurrence,
-    "decay δ": found["time_scale"] / DECAY,
-    "total jump α₁ Σ w θ₁": gain[linked] / gather(emission)[linked],
-    "own jump α₁ θ₁": own[linked] / emission[linked],
-}
-errors = {name: np.abs(ratio - 1).ravel() for name, ratio in errors.items()}
-for name, values in errors.items():
-    print(f"  {name:<22} {values.mean():.1%} over {len(values)}")
-spurious = gain[~linked].mean() / gain[linked].mean()
-print(f"  total jump where it is truly 0: {spurious:.1%} of the rest")
-print(f"mean relative error: {np.concatenate(list(errors.values())).mean():.1%} (target 10%)")
 
-print(f"test error of the rate: {error(fit, 2):.3f} with the regulariser (target: lowest)")
-for options in (
-    {"graph_weight": 0},
-    {"origin_neighbours": False},
-    {"destination_neighbours": False},
-    {"arrivals": False},
-    {"previous_periods": 0},
-):
-    print(f"  {options}: {error(fitted(**{'graph_weight': weight} | options), 2):.3f}", flush=True)
+def admm():
+    fits = []
+    for method in ("map", "admm"):
+        began = time.process_time()
+        fits.append(fitted(method, graph_weight=WEIGHT))
+        print(f"{method}: {fits[-1].diagnostics}, {time.process_time() - began:.0f} CPU s")
+    gaps = np.abs(rates(fits[1], 0) / rates(fits[0], 0) - 1)
+    print(f"rates differ by {gaps.mean():.4%}, and at most {gaps.max():.3%} (target 1%)")
+    gap = abs(fits[1].diagnostics["log_posterior"] - fits[0].diagnostics["log_posterior"])
+    print(f"objectives differ by {gap / gaps.size:.1e} nats a cell (target 1e-3)")
 
-began = time.process_time()
-admm = fitted("admm", graph_weight=weight)
-print(f"ADMM: {admm.diagnostics['steps']} iterations, {time.process_time() - began:.0f} CPU s")
-gaps = np.abs(rates(admm, 0) / rates(fit, 0) - 1)
-print(f"  rates differ from MAP's by {gaps.mean():.4%}, and at most {gaps.max():.3%} (target 1%)")
-gap = abs(admm.diagnostics["log_posterior"] - fit.diagnostics["log_posterior"]) / gaps.size
-print(f"  objectives differ by {gap:.1e} nats a cell (target 1e-3)")
+
+def terms():
+    for name in ("origin_neighbours", "destination_neighbours", "arrivals", "previous_periods"):
+        fit = fitted(graph_weight=WEIGHT, **{name: 0})
+        print(f"test error of the rate without {name}: {error(fit, 2):.3f}", flush=True)
+
+
+if __name__ == "__main__":
+    studies = {"recovery": recovery, "admm": admm, "terms": terms}
+    for name in sys.argv[1:] or studies:
+        studies[name]()

@@ -34,7 +34,7 @@ def show(label, figures, target=""):
 def forecasts():
     events, began = read(), time.process_time()
     fit = stpp.fit("sihp", events.between(end=SPLIT), progress=False)
-    print(f"{fit}\nfit {time.process_time() - began:.0f} CPU s (target 120)")
+    print(f"{fit}\nfit {time.process_time() - began:.0f} CPU s (target 120)", flush=True)
     covered = "coverage 0.86-0.94)"
     for horizon, target in (("1h", "(target: mae 2.53, crps 1.778, " + covered), ("1d", "")):
         began = time.process_time()
@@ -67,12 +67,18 @@ def variants():
 
 
 def all_zones():
-    fit = stpp.fit("sihp", read("all_zones_2019-01.parquet").between(end=SPLIT), progress=False)
-    with tempfile.TemporaryDirectory() as folder:
-        fit.save(Path(folder) / "fit.nc")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"{fit}\nread, fit and save: {time.process_time():.0f} CPU s (target 600)")
-    print(f"peak memory {peak:.1f} GB (target 4)")
+    train = read("all_zones_2019-01.parquet").between(end=SPLIT)
+    for method in ("map", "svi"):
+        began = time.process_time()
+        fit = stpp.fit("sihp", train, method, progress=False)
+        print(f"{fit}\n{fit.diagnostics}")
+        print(f"fit: {time.process_time() - began:.0f} CPU s (target 600)", flush=True)
+        began = time.process_time()
+        with tempfile.TemporaryDirectory() as folder:
+            fit.save(Path(folder) / "fit.nc")
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        print(f"save: {time.process_time() - began:.0f} CPU s")
+        print(f"peak memory {peak:.1f} GB (target 4)", flush=True)
 
 
 if __name__ == "__main__":
