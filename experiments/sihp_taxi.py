@@ -67,18 +67,13 @@ def variants():
 
 
 def all_zones():
-    train = read("all_zones_2019-01.parquet").between(end=SPLIT)
-    for method in ("map", "svi"):
-        began = time.process_time()
-        fit = stpp.fit("sihp", train, method, progress=False)
-        print(f"{fit}\n{fit.diagnostics}")
-        print(f"fit: {time.process_time() - began:.0f} CPU s (target 600)", flush=True)
-        began = time.process_time()
-        with tempfile.TemporaryDirectory() as folder:
-            fit.save(Path(folder) / "fit.nc")
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        print(f"save: {time.process_time() - began:.0f} CPU s")
-        print(f"peak memory {peak:.1f} GB (target 4)", flush=True)
+    began = time.process_time()
+    fit = stpp.fit("sihp", read("all_zones_2019-01.parquet").between(end=SPLIT), progress=False)
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(Path(folder) / "fit.nc")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(f"{fit}\nread, fit and save: {time.process_time() - began:.0f} CPU s (target 600)")
+    print(f"peak memory {peak:.1f} GB (target 4)")
 
 
 if __name__ == "__main__":

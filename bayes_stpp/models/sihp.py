@@ -24,8 +24,8 @@ from bayes_stpp.models.parameter import UNIT, Parameter, log_normal
 from bayes_stpp.models.priors import Prior
 from bayes_stpp.models.program import Program
 
-#: SVI takes some five CPU minutes for each two million cells, so larger data get MAP by default.
-_MOST_SVI_CELLS = 4_000_000
+#: SVI takes a few CPU minutes for each million cells, so larger data get MAP by default.
+_MOST_SVI_CELLS = 1_000_000
 
 
 def _is_large(design: Design) -> bool:
@@ -317,7 +317,7 @@ class SIHP(Model):
         if _is_large(design):
             notes.append(
                 f"Past {_MOST_SVI_CELLS:,} cells of pairs × bins the default method is map. For a "
-                "posterior use --method svi, which takes about ten times as long."
+                "posterior use --method svi, which takes some ten times as long."
             )
         if not slots:
             notes.append("There is no period, so nothing recurs. To give one, set period.")
