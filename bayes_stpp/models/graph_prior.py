@@ -118,6 +118,7 @@ class GraphPrior:
                 dims={"node": nodes, "factor": range(rank)},
                 headline=False,
                 spread=spread,
+                correlated=False,
             )
             for name, meaning in zip(FACTORS, meanings, strict=True)
         }

@@ -104,6 +104,6 @@ def background_parameters(
             support=REAL,
             headline=False,
             spread=found["spread"][rows],
-            correlated=shared,
+            correlated=shared or None,
         )
     return declared

@@ -118,6 +118,12 @@ def test_an_admm_fit_starts_other_methods():
     assert ((low < point.draws["background_rate"]) & (point.draws["background_rate"] < high)).all()
 
 
+def test_default_fit_to_a_small_network_is_sound_and_has_a_report(tmp_path):
+    posterior = stpp.fit("sihp", read_counts(trip_counts(bins=96)), draws=300)
+    assert posterior.method == "svi" and not posterior.problems
+    assert "sihp" in stpp.report(posterior, out=tmp_path / "report.html", draws=20).read_text()
+
+
 def test_forecasts_by_pair_add_up_to_those_by_node_and_in_total(fit):
     found = {
         by: stpp.forecast(fit, horizon="3d", every="1d", by=by, draws=50)
