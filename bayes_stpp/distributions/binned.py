@@ -202,7 +202,7 @@ class BinnedProcess(Process):
             start = np.searchsorted(block[: self.first], block[self.first] - reach)
             level = flow_paths.warm_up(*given, recorded, block, (int(start), self.first))
             tables = []
-            for path in np.flatnonzero(draw == index):
+            for path in np.flatnonzero(draw == index).tolist():
                 left = flow_paths.continue_path(
                     *given, recorded, block, self.first, level.copy(), budget.left[path], rng
                 )

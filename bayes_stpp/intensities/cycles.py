@@ -1,7 +1,7 @@
 """The period of binned counts, and the periodic curves that their background is made of."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,13 @@ _DAY_KNOTS, _MOST_KNOTS, _NODE_WEEK_KNOTS = 24, 168, 42
 
 
 class Curve(NamedTuple):
-    """A piecewise linear curve that repeats every ``length`` bins, for the network or each node.
+    """A piecewise linear curve that repeats every ``length`` bins.
 
-    If ``split``, the knots are there twice: for Monday to Friday, then for weekends.
+    Its ``owner`` is the network, each origin or each destination. If ``split``, the knots are there
+    twice: for Monday to Friday, then for weekends.
     """
 
-    owner: Literal["network", "origin", "destination"]
+    owner: str
     axis: str
     length: int
     knots: int

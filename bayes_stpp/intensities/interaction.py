@@ -118,7 +118,7 @@ class Interaction(Intensity):
         own = params.get("recurrence", zero).mean()
         return (spread * params.get("emission", zero).mean() + own) * decay / (1 - decay)
 
-    def _refuse(self, *arguments: Any) -> NoReturn:
+    def _refuse(self, *arguments: Any, **named: Any) -> NoReturn:
         raise InputError(
             "This fit is to counts in bins, so it has no rate in continuous time. Use forecast, "
             "score or backtest."

@@ -39,7 +39,7 @@ def read_counts(reader: EventReader) -> Events:
         reader.kept()  # It names the reasons.
     used = np.sort(times.days[rows.kept])
     bins = binning.choose_bins(
-        used, times.clock, options.bin, counts is not None, earlier and earlier.bins
+        used, times.clock, options.bin, counts is not None, earlier.bins if earlier else None
     )
     start, end = binning.whole_bins(used, bins)
     edges = bins.edges(start, end)
@@ -150,7 +150,7 @@ def _counts(reader: EventReader) -> Ints | None:
 def _window(reader: EventReader, bins: Bins, edges: Floats, slot: Ints, weights: Ints) -> Window:
     """Settle the span of the record and the stretches in it that were not recorded."""
     kept, clock = reader.rows.kept, bins.clock
-    totals = np.bincount(slot[kept], weights[kept], len(edges) - 1)
+    totals = np.bincount(slot[kept], weights[kept], len(edges) - 1).astype(float)
     asked = record.parse_spans(reader.options.exclude, clock)
     recorded = np.ones(len(totals), dtype=bool)
     for span in asked:

@@ -150,7 +150,9 @@ class SIHP(Model):
         """Survey the training counts, and work out the structure and its factors."""
         domain = pair_domain(data.domain)
         cycles = self._cycles(domain)
-        design = {"cycles": cycles} | survey(data, cycles, self.background == "pooled")
+        design: dict[str, Any] = survey(data, cycles, self.background == "pooled") | {
+            "cycles": cycles
+        }
         if self.terms and self.graph_weight:
             near = neighbour_weights(domain, self.neighbours, self.radius)
             daily = design["pair_trips"] / data.window.duration

@@ -23,7 +23,7 @@ from bayes_stpp.ops.arrays import Floats, Ints
 _FAST: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 kernel = numba.njit(cache=True, **_FAST)
 #: For functions that allocate nothing. Counting references to rows would cost a third of the time.
-helper = numba.njit(cache=True, _nrt=False, forceinline=True, **_FAST)
+helper = numba.njit(cache=True, forceinline=True, **_FAST | {"_nrt": False})
 
 
 class Pools(NamedTuple):

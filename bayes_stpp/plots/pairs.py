@@ -88,7 +88,15 @@ def flow_map(source: Forecast | Fit, *, most: int = 60, ax: Axes | None = None) 
         ax.add_patch(arrow)
     leaving = np.bincount(origin, flows, len(place))
     sizes = 6 + 70 * leaving / (leaving.max() or 1)
-    ax.scatter(*place.T, sizes, color=style.ORANGE, edgecolor="white", linewidth=0.5, zorder=3)
+    ax.scatter(
+        place[:, 0],
+        place[:, 1],
+        sizes,
+        color=style.ORANGE,
+        edgecolor="white",
+        linewidth=0.5,
+        zorder=3,
+    )
     for name, xy in (
         zip(domain.trips.nodes, place, strict=True) if len(place) <= _MOST_NAMES else ()
     ):
