@@ -3,7 +3,7 @@
 As printed the process explodes, so θ₁ is a twentieth of the paper's. The counts come from the loop
 below, which shares no code with the library. The paper's samples are consecutive periods here.
 
-python experiments/sihp_simulation.py [recovery] [admm] [terms]
+python experiments/sihp_simulation.py [recovery] [admm]
 """
 
 import sys
@@ -116,13 +116,7 @@ def admm():
     print(f"objectives differ by {gap / gaps.size:.1e} nats a cell (target 1e-3)")
 
 
-def terms():
-    for name in ("origin_neighbours", "destination_neighbours", "arrivals", "previous_periods"):
-        fit = fitted(graph_weight=WEIGHT, **{name: 0})
-        print(f"test error of the rate without {name}: {error(fit, 2):.3f}", flush=True)
-
-
 if __name__ == "__main__":
-    studies = {"recovery": recovery, "admm": admm, "terms": terms}
+    studies = {"recovery": recovery, "admm": admm}
     for name in sys.argv[1:] or studies:
         studies[name]()

@@ -1,7 +1,7 @@
 """SIHP on hourly taxi trips between Manhattan zones.
 
 python experiments/sihp_taxi.py forecasts   # the 19 busiest zones, one hour and one day ahead
-python experiments/sihp_taxi.py variants    # the printed model, and each term switched off
+python experiments/sihp_taxi.py variants    # the printed model, and the default less some of its parts
 python experiments/sihp_taxi.py all-zones   # time and memory for all 69 zones
 """
 
@@ -50,14 +50,9 @@ def variants():
     train, test = read().split(SPLIT)
     terms = ("origin_neighbours", "destination_neighbours", "arrivals", "departures", "attraction")
     models = {"default": stpp.load_model("sihp"), "printed": stpp.load_model(PRINTED)}
-    for option, value in (
-        *((term, False) for term in terms),
-        ("previous_periods", 0),
-        ("graph_weight", 0),
-        ("level", False),
-        ("counts", "poisson"),
-    ):
-        models[f"{option}={value}"] = stpp.load_model("sihp", **{option: value})
+    models["no terms of influence"] = stpp.load_model("sihp", **dict.fromkeys(terms, False))
+    models["no previous periods"] = stpp.load_model("sihp", previous_periods=0)
+    models["no graph prior"] = stpp.load_model("sihp", graph_weight=0)
     for name, model in models.items():
         fit = stpp.fit(model, train, "map", progress=False)
         process = fit.program.on(fit.program.domain.encode(test))

@@ -50,6 +50,9 @@ class SIHP(Model):
     # A minibatch would need every earlier bin as its history, and so would save nothing.
     fit_defaults: ClassVar[Mapping[str, Any]] = {"batch_size": 10**12}
 
+    level_block: str | float | None = Field(
+        None, description="How often the level changes. By default with every bin."
+    )
     excitation: Literal["relative", "additive"] = Field(
         "relative", description="Measure counts against what was expected, or add them as printed."
     )
@@ -62,12 +65,16 @@ class SIHP(Model):
         description="pooled (curves shared among pairs), free (by pair and bin of the period), "
         "constant or none.",
     )
-    origin_neighbours: bool = Field(True, description="Trips from near the origin excite a pair.")
-    destination_neighbours: bool = Field(True, description="So do trips to near the destination.")
-    arrivals: bool = Field(True, description="So do all trips that end at the origin.")
-    departures: bool = Field(True, description="So do all trips from the origin. Not in the paper.")
+    origin_neighbours: bool = Field(True, description="Be excited by trips from near the origin.")
+    destination_neighbours: bool = Field(
+        True, description="Be excited by trips to near the destination."
+    )
+    arrivals: bool = Field(True, description="Be excited by all trips that end at the origin.")
+    departures: bool = Field(
+        True, description="Be excited by all trips from the origin. Not in the paper."
+    )
     attraction: bool = Field(
-        True, description="So do all trips to the destination. Not in the paper."
+        True, description="Be excited by all trips to the destination. Not in the paper."
     )
     previous_periods: int = Field(
         20, ge=0, description="How many previous periods of its own act on a pair; 0 for none."
