@@ -1,7 +1,7 @@
 """SIHP on hourly taxi trips between Manhattan zones.
 
 python experiments/sihp_taxi.py forecasts   # the 19 busiest zones, one hour and one day ahead
-python experiments/sihp_taxi.py variants    # the printed model, and the default less some of its parts
+python experiments/sihp_taxi.py variants    # the printed model, and the default less a part
 python experiments/sihp_taxi.py all-zones   # time and memory for all 69 zones
 """
 
