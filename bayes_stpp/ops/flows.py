@@ -23,7 +23,8 @@ from bayes_stpp.ops.arrays import Floats, Ints
 _FAST: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 kernel = numba.njit(cache=True, **_FAST)
 #: For functions that allocate nothing. Counting references to rows would cost a third of the time.
-helper = numba.njit(cache=True, forceinline=True, **_FAST | {"_nrt": False})
+_LEAN: dict[str, Any] = {"forceinline": True, "_nrt": False}
+helper = numba.njit(cache=True, **_FAST, **_LEAN)
 
 
 class Pools(NamedTuple):
