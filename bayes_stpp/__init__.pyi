@@ -1,5 +1,6 @@
 from . import plots as plots
 from .data.events import Events as Events
+from .distributions.binned_counts import BinnedCounts as BinnedCounts
 from .distributions.point_process import PointProcess as PointProcess
 from .errors import DataWarning as DataWarning
 from .errors import FitError as FitError
@@ -9,6 +10,8 @@ from .evaluate.backtest import Backtest as Backtest
 from .evaluate.backtest import backtest as backtest
 from .evaluate.compare import Comparison as Comparison
 from .evaluate.compare import compare as compare
+from .evaluate.context import map_attention as map_attention
+from .evaluate.context import word_attention as word_attention
 from .evaluate.diagnose import diagnose as diagnose
 from .evaluate.score import Score as Score
 from .evaluate.score import score as score
@@ -16,18 +19,38 @@ from .infer.fit import Fit as Fit
 from .infer.fit import load as load
 from .infer.fitting import fit as fit
 from .infer.fitting import update as update
+from .io.congestion import congestion_events as congestion_events
 from .io.events import read_events as read_events
+from .models.attention import Attention as Attention
 from .models.base import Model as Model
+from .models.deep_mixture import DeepMixture as DeepMixture
+from .models.etas import ETAS as ETAS
 from .models.hawkes import Hawkes as Hawkes
+from .models.lgcp import LGCP as LGCP
+from .models.lgcp import CoxHawkes as CoxHawkes
+from .models.nhp import NHP as NHP
 from .models.poisson import Poisson as Poisson
 from .models.priors import Prior as Prior
 from .models.registry import load_model as load_model
 from .models.registry import model_names as model_names
+from .models.rmtpp import RMTPP as RMTPP
+from .models.sahp import SAHP as SAHP
 from .models.self_correcting import SelfCorrecting as SelfCorrecting
+from .models.sihp import SIHP as SIHP
+from .models.traffic_attention import TrafficAttention as TrafficAttention
+from .models.tree_hawkes import TreeHawkes as TreeHawkes
 from .plots.page import report as report
+from .predict.attention import attention_weights as attention_weights
+from .predict.catalogs import Catalogs as Catalogs
+from .predict.catalogs import catalogs as catalogs
+from .predict.expected import expected_counts as expected_counts
 from .predict.forecast import forecast as forecast
+from .predict.next_event import NextEvent as NextEvent
+from .predict.next_event import next_event as next_event
 from .predict.result import Forecast as Forecast
 from .predict.simulate import empty_events as empty_events
 from .predict.simulate import simulate as simulate
+from .predict.stream import Stream as Stream
+from .predict.triggering import triggering as triggering
 
 __version__: str

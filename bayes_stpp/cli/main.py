@@ -7,7 +7,16 @@ from typing import Annotated, Any
 import typer
 
 import bayes_stpp
-from bayes_stpp.cli import checking, data, demo, evaluating, fitting, predicting
+from bayes_stpp.cli import (
+    checking,
+    congestion,
+    data,
+    demo,
+    evaluating,
+    fitting,
+    next_event,
+    predicting,
+)
 from bayes_stpp.cli.printing import tell
 from bayes_stpp.errors import DataWarning, FitError, FitWarning, InputError
 
@@ -24,12 +33,16 @@ for command in (
     fitting.models,
     fitting.fit,
     predicting.forecast,
+    next_event.next,
     predicting.simulate,
     evaluating.score,
     evaluating.backtest,
     checking.diagnose,
     checking.compare,
     checking.report,
+    next_event.triggering,
+    next_event.catalogs,
+    congestion.congestion,
 ):
     app.command()(command)
 

@@ -1,4 +1,7 @@
 from . import style as style
+from .attention import intensity_curve as intensity_curve
+from .attention import score_matrix as score_matrix
+from .attention import sensor_heat_map as sensor_heat_map
 from .checks import coverage_plot as coverage_plot
 from .checks import cycle_plot as cycle_plot
 from .checks import pit_plot as pit_plot
@@ -6,5 +9,12 @@ from .checks import predictive_plot as predictive_plot
 from .checks import prior_posterior as prior_posterior
 from .checks import qq_plot as qq_plot
 from .checks import residual_map as residual_map
+from .context import attention_map as attention_map
+from .context import attention_words as attention_words
 from .forecasts import fan_chart as fan_chart
 from .forecasts import forecast_map as forecast_map
+from .pairs import flow_map as flow_map
+from .pairs import influence_matrix as influence_matrix
+from .surfaces import intensity_map as intensity_map
+from .trees import interaction_matrix as interaction_matrix
+from .trees import partition_map as partition_map
