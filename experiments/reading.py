@@ -10,6 +10,5 @@ import bayes_stpp as stpp
 began = time.perf_counter()
 events = stpp.read_events(sorted(Path(os.environ["BAYES_STPP_DATA"]).glob("nyc/uber_*.csv.gz")))
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-print(
-    f"{len(events):,} events in {time.perf_counter() - began:.1f} s (target 10) and {peak:.2f} GB (target 1.5)"
-)
+took = time.perf_counter() - began
+print(f"{len(events):,} events in {took:.1f} s (target 10) and {peak:.2f} GB (target 1.5)")

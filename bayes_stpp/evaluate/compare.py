@@ -155,7 +155,7 @@ def _candidates(candidates: Any, grid: Mapping[str, Sequence[Any]]) -> dict[str,
         if isinstance(item, str | os.PathLike):
             label = label or Path(item).name
             item = load(item) if Path(item).suffix not in ("", ".toml") else item
-        variants = [({}, item)]
+        variants: list[tuple[dict[str, Any], Any]] = [({}, item)]
         if not isinstance(item, Fit):
             settings = [dict(zip(grid, v, strict=True)) for v in itertools.product(*grid.values())]
             variants = [(own, load_model(item, **own)) for own in settings]
@@ -214,10 +214,11 @@ def _table(
             row["log_likelihood_diff"] = float(scores[name]) - float(scores[order[0]])
             row["log_likelihood_se"] = bootstrap_error(own[0] - best[0], own[1], rng)
         gap = crps[name] - crps[order[0]]
+        sums, sizes = np.bincount(group, gap), np.bincount(group)
         rows[name] = row | {
             "crps": crps[name].mean(),
             "crps_diff": gap.mean(),
-            "crps_se": bootstrap_error(np.bincount(group, gap), np.bincount(group) * 1.0, rng),
+            "crps_se": bootstrap_error(sums.astype(float), sizes.astype(float), rng),
             "coverage": tests[name].metrics["coverage"],
             "hot_spots": metrics.hot_spot_capture(*tests[name].scored()),
         }

@@ -146,7 +146,7 @@ def _cells(forecast: Forecast) -> dict[str, Any] | None:
         return None
     counts = np.concatenate([forecast.counts.sum(axis=1, keepdims=True), forecast.counts], axis=1)
     mean, (low, high) = counts.mean(axis=0), quantiles(counts, [0.05, 0.95])
-    shown, paths, height = np.argsort(-mean[0], kind="stable")[:_MOST_BARS], None, 0.0
+    shown, paths, size = np.argsort(-mean[0], kind="stable")[:_MOST_BARS], None, None
     if cells.shapes is not None and region is not None:
         west, south, east, north = region.shape.bounds
         scale = _MAP_SIZE / max(east - west, north - south)
@@ -156,7 +156,7 @@ def _cells(forecast: Forecast) -> dict[str, Any] | None:
         moved = shapely.transform(
             np.array(pieces)[shown], lambda xy: (xy - [west, north]) * [scale, -scale]
         )
-        paths, height = (
+        paths, size = (
             [_path(shape) for shape in moved],
             [(east - west) * scale, (north - south) * scale],
         )
@@ -168,7 +168,7 @@ def _cells(forecast: Forecast) -> dict[str, Any] | None:
             for name in map(cells.labels.__getitem__, shown)
         ],
         "paths": paths,
-        "size": height,
+        "size": size,
         "of": len(cells),
         "times": [_span(forecast, *span) for span in spans],
         "mean": mean[:, shown].round(3).tolist(),
