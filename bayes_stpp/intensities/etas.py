@@ -19,7 +19,8 @@ from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
 from bayes_stpp.errors import InputError
 from bayes_stpp.intensities import power_law
-from bayes_stpp.intensities.base import Intensity, Params, Term, Terms
+from bayes_stpp.intensities.additive import Additive
+from bayes_stpp.intensities.base import Intensity, Params, Term
 from bayes_stpp.intensities.cascade import CascadePaths
 from bayes_stpp.intensities.hawkes import points
 from bayes_stpp.intensities.leftover import Leftover, decayed_at
@@ -42,7 +43,7 @@ def _log_area(params: Params, excess: Tensor) -> Tensor:
     return 2 * params["space_scale"].log() + params["space_growth"] * excess
 
 
-class EtasIntensity(Intensity):
+class EtasIntensity(Additive):
     """Aftershocks on top of any ``background``. ``region`` is ``None`` in time alone.
 
     With ``whole_plane``, the integral counts aftershocks that fall outside the region too.
@@ -116,34 +117,6 @@ class EtasIntensity(Intensity):
             return leftover.integral(sums(born[:, None], delay.rates) @ delay.shares, born)
 
         return term
-
-    def log_background(self, events: Table, queries: Table) -> Term:
-        return self.background.log_rate(events, queries)
-
-    def log_rate(self, events: Table, queries: Table) -> Term:
-        base, excited = self.background.log_rate(events, queries), self.excitation(events, queries)
-        return lambda params: (base(params).exp() + excited(params)).log()
-
-    def total_rate(self, events: Table, queries: Table) -> Term:
-        base = self.background.total_rate(events, queries)
-        triggered = self._triggered_total(events, queries)
-        return lambda params: base(params) + triggered(params)
-
-    def integral(self, events: Table, segments: Segments) -> Term:
-        base = self.background.integral(events, segments)
-        triggered = self._triggered_integral(events, segments)
-        return lambda params: base(params) + triggered(params)
-
-    def terms(self, events: Table, queries: Table, segments: Segments) -> Terms:
-        base = self.background.terms(events, queries, segments)
-        excited = self.excitation(events, queries)
-        triggered = self._triggered_integral(events, segments)
-
-        def terms(params: Params) -> tuple[Tensor, Tensor]:
-            log_rate, integral = base(params)
-            return (log_rate.exp() + excited(params)).log(), integral + triggered(params)
-
-        return terms
 
     def log_magnitude_density(self, queries: Table) -> Term:
         if (queries.magnitude > self.magnitudes.most).any():

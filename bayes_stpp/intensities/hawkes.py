@@ -16,7 +16,8 @@ from torch import Tensor
 from bayes_stpp.data.region import Region
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
-from bayes_stpp.intensities.base import Intensity, Params, Term, Terms
+from bayes_stpp.intensities.additive import Additive
+from bayes_stpp.intensities.base import Intensity, Params, Term
 from bayes_stpp.intensities.cascade import CascadePaths
 from bayes_stpp.intensities.decay import FORGOTTEN, DecayIntegral
 from bayes_stpp.intensities.paths import Launch, Paths, Step
@@ -40,7 +41,7 @@ def spectral_radius(matrix: Tensor) -> Tensor:
     return torch.linalg.eigvals(matrix + 1e-12).real.max()
 
 
-class HawkesIntensity(Intensity):
+class HawkesIntensity(Additive):
     """Excitation on top of any ``background``. ``region`` is ``None`` in time alone."""
 
     def __init__(self, background: Intensity, region: Region | None) -> None:
@@ -77,15 +78,8 @@ class HawkesIntensity(Intensity):
         offspring = self.offspring(integrate.events)
         return lambda params: integrate(offspring(params), params["time_scale"])
 
-    def log_rate(self, events: Table, queries: Table) -> Term:
-        base, excited = self.background.log_rate(events, queries), self.excitation(events, queries)
-        return lambda params: (base(params).exp() + excited(params)).log()
-
-    def log_background(self, events: Table, queries: Table) -> Term:
-        return self.background.log_rate(events, queries)
-
-    def total_rate(self, events: Table, queries: Table) -> Term:
-        base, offspring = self.background.total_rate(events, queries), self.offspring(events)
+    def _triggered_total(self, events: Table, queries: Table) -> Term:
+        offspring = self.offspring(events)
         # A row of padding in front stands for "no earlier event".
         time, sequence = np.append(0.0, events.time), np.append(-1, events.sequence)
         gap = tensor(np.where(np.diff(sequence, prepend=-2) == 0, np.diff(time, prepend=0), 0))
@@ -98,25 +92,9 @@ class HawkesIntensity(Intensity):
             scale = params["time_scale"]
             gain = torch.cat([tensor([0.0]), offspring(params).expand(len(events))])
             state = linear_scan(continues * torch.exp(-gap / scale), gain)
-            return base(params) + state[last] * torch.exp(-lag / scale) / scale
+            return state[last] * torch.exp(-lag / scale) / scale
 
         return term
-
-    def integral(self, events: Table, segments: Segments) -> Term:
-        base = self.background.integral(events, segments)
-        triggered = self._triggered_integral(events, segments)
-        return lambda params: base(params) + triggered(params)
-
-    def terms(self, events: Table, queries: Table, segments: Segments) -> Terms:
-        base = self.background.terms(events, queries, segments)
-        excited = self.excitation(events, queries)
-        triggered = self._triggered_integral(events, segments)
-
-        def terms(params: Params) -> tuple[Tensor, Tensor]:
-            log_rate, integral = base(params)
-            return (log_rate.exp() + excited(params)).log(), integral + triggered(params)
-
-        return terms
 
     def growth(self, params: Params) -> Tensor:
         return spectral_radius(params["branching"])

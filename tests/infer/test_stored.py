@@ -25,7 +25,8 @@ def figures(fit):
 def test_a_stored_fit_opens_and_means_the_same(packed, tmp_path):
     (path := tmp_path / "fit.nc").write_bytes(lzma.decompress(packed.read_bytes()))
     fit, expected = stpp.load(path), json.loads((packed.parent / "figures.json").read_text())
-    assert figures(fit) == pytest.approx(expected[packed.name], rel=1e-4)
+    stored = expected[packed.name]
+    assert figures(fit) == stored | {"score": pytest.approx(stored["score"], rel=1e-4)}
     assert stpp.forecast(fit, horizon=1, draws=4).counts.shape == (4, 1, 1)
 
 
