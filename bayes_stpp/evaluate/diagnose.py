@@ -16,8 +16,8 @@ from bayes_stpp.predict.posterior import observe, spread_out
 _REPLICATES, _RESIDUAL_DRAWS = 50, 10
 #: The checks use the window's latest rows, up to so many: plenty to see a flaw that matters.
 _MOST_SIMULATED, _MOST_RESIDUALS, _MOST_SEQUENCES = 10_000, 100_000, 40
-#: The most events and sequences for a stepwise model, and the multiple of the observed events at
-#: which a path from its prior is stopped, being plainly too many.
+#: The most events and sequences for a stepwise model; and for any, the multiple of the observed
+#: events at which a path from the prior is stopped, being plainly too many.
 _STEPWISE, _EXCESS = (250, 8), 3
 
 
@@ -44,7 +44,8 @@ def diagnose(
     stepwise = program.model.stepwise
     limits = _STEPWISE if stepwise else (_MOST_SIMULATED, _MOST_SEQUENCES)
     process = program.on(_latest(data, *limits))
-    most = _EXCESS * int(np.bincount(process.data.scored.sequence).max()) if stepwise else None
+    scored = process.data.scored
+    most = _EXCESS * int(scored.tally(scored.sequence, len(process.data.window)).max()) + 10
     rows = np.arange(_REPLICATES) * fit.shape[0] * fit.shape[1] // _REPLICATES
     posterior = Replicates(process, {name: v[rows] for name, v in fit.draws.items()}, seed)
     prior = Replicates(process, program.prior_draws(_REPLICATES, seed), seed, most)

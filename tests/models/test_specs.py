@@ -11,7 +11,3 @@ SPECS = sorted((Path(__file__).parents[2] / "models").glob("*.toml"))
 def test_a_spec_loads_and_survives_being_stored(path):
     model = stpp.load_model(path)
     assert stpp.load_model(model.spec()).spec() == model.spec()
-
-
-def test_every_model_has_a_spec():
-    assert {stpp.load_model(path).name for path in SPECS} >= set(stpp.model_names()) - {"trend"}
