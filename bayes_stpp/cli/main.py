@@ -1,5 +1,7 @@
 """The command's entry point. Commands import the library only when they run, so help is quick."""
 
+import atexit
+import gc
 import sys
 import warnings
 from typing import Annotated, Any
@@ -68,6 +70,9 @@ def _root(
 def main(arguments: list[str] | None = None) -> None:
     """Run the command. A user's mistake exits with status 2, and a failed fit with 1."""
     shown: set[str] = set()
+    if arguments is None:  # The process is ours, and torch's many objects make collections slow.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in shown:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 #: Predictive groups simulate the training window, for as many draws as make about this many
 #: events, within these limits. The log-likelihood is far cheaper, and is thinned only past its own.
-_PREDICTIVE = (250_000, 20, 100)
+_PREDICTIVE = (100_000, 20, 100)
 _LIKELIHOOD = (100_000_000, 100, 1_000_000)
 _PRIOR_DRAWS = 500
 #: Sequences are simulated one after another, so only the first so many are.

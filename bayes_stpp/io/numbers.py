@@ -1,5 +1,6 @@
 """Numbers from text, with the decimal mark decided from the whole column."""
 
+import contextlib
 import re
 
 import numpy as np
@@ -41,6 +42,8 @@ def parse_numbers(
 
 
 def _plain(text: pd.Series, strict: bool = True) -> Floats | None:
+    with contextlib.suppress(pa.ArrowInvalid):  # The usual column needs no look at each cell.
+        return pa.array(text).cast(pa.float64()).to_numpy(zero_copy_only=False)
     number = text.str.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
     if strict and not (number | (text == "")).all():
         return None
@@ -85,6 +88,8 @@ def parse_angles(column: pd.Series) -> Floats:
     if column.dtype.kind in "biuf":
         return parse_numbers(column)
     text = as_text(column)
+    if (plain := _plain(text)) is not None:
+        return np.where(np.isfinite(plain), plain, np.nan)
     marked = text.str.contains(r"[°º′]|\d\s*[NSEW]$|^[NSEW]").to_numpy(dtype=bool)
     values = parse_numbers(text.mask(marked, "").str.replace(",", ".", regex=False))
     for row in np.flatnonzero(marked):

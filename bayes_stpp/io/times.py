@@ -27,6 +27,7 @@ _NUMERIC = {
 }
 #: Numbers are taken for Unix stamps if most fall between 1979 and 2100.
 _UNIX_YEARS = (3e14, 4.1e15)
+_PLAIN_ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-5][0-9](:[0-5][0-9](\.[0-9]{1,6})?)?"
 #: The dates that spreadsheets attach to a bare time of day.
 _DUMMY_DAYS = (-25_569, -25_568, -25_567, -24_107, 0)
 
@@ -138,7 +139,7 @@ class _Reader:
 
     def _stamps(self, text: pd.Series) -> tuple[Floats, Floats, Floats]:
         """Return each cell's midnight, time of day and offset."""
-        if text.str.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:[0-5]\d(:[0-5]\d(\.\d{1,6})?)?").all():
+        if all(cells.str.fullmatch(_PLAIN_ISO).all() for cells in (text.iloc[:100], text)):
             wall, offset = _from_pattern(text, "ISO8601")
             if not np.isnan(wall).any():
                 return wall - wall % _DAY, wall % _DAY, offset
