@@ -39,9 +39,9 @@ def demo(
     say(f"{daily!r}. There were {len(test):,}.")
     style = stpp.plots.style
     style.save(stpp.plots.fan_chart(daily, events, ax=style.new_axes()), out / "fan_chart.png")
-    gridded = stpp.forecast(fit, horizon="14d", by="grid:500m", seed=seed)
+    gridded = stpp.forecast(fit, horizon="14d", by="grid:500m", draws=400, seed=seed)
     style.save(stpp.plots.forecast_map(gridded, ax=style.new_axes(7, 5.5)), out / "map.png")
-    page = stpp.report(fit, events, out=out / "report.html", seed=seed)
+    page = stpp.report(fit, events, out=out / "report.html", draws=400, seed=seed)
     say(f"\nThe events, fit, forecast table and figures are in {out}. Open the report:\n{page}")
 
 

@@ -12,7 +12,7 @@ from bayes_stpp.models.hawkes import Hawkes
 from bayes_stpp.predict.simulate import simulate
 
 TRUTH = {"rate": 14.0, "branching": 0.35, "time_scale": 1.5, "space_scale": 0.15}
-START, LAST_FORTNIGHT, DAYS = "2024-01-01", "2024-06-17", 182
+START, LAST_FORTNIGHT, DAYS = "2024-03-11", "2024-06-17", 112
 _CENTRE = np.array([11.0, 48.0])
 _DEGREES_PER_KM = np.array([1 / 74.5, 1 / 111.2])
 #: Hot spots as east and north of the centre, radius (all in km), and share of events.
@@ -33,8 +33,8 @@ def outline() -> shapely.Polygon:
 
 
 def simulate_city(seed: int = 0) -> Events:
-    """Simulate half a year, with hot spots, busy evenings and weekends, and a drifting level."""
-    rng, region, count = np.random.default_rng(seed), outline(), 20_000
+    """Simulate sixteen weeks, with hot spots, busy evenings and weekends, and a drifting level."""
+    rng, region, count = np.random.default_rng(seed), outline(), 8000
     # A smooth background is drawn around example places, so these set the hot spots.
     spot = _HOT_SPOTS[rng.choice(len(_HOT_SPOTS), count, p=_HOT_SPOTS[:, 3])]
     places = _CENTRE + rng.normal(spot[:, :2], spot[:, 2:3]) * _DEGREES_PER_KM
