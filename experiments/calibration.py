@@ -33,7 +33,7 @@ def hawkes() -> tuple[stpp.Model, stpp.Events]:
 
 def tree_hawkes() -> tuple[stpp.Model, stpp.Events]:
     """One border between two leaves, and about 250 events."""
-    priors = RATE | {"time_scale": SCALES["time_scale"], "branching": "Beta(3, 4)"}
+    priors = RATE | {"time_scale": SCALES["time_scale"]}
     model = stpp.TreeHawkes(depth=1, background="uniform", grid=20, priors=priors)
     return model, stpp.empty_events(0, 70, **SQUARE)
 
@@ -48,7 +48,7 @@ def lgcp() -> tuple[stpp.Model, stpp.Events]:
 def sihp() -> tuple[stpp.Model, stpp.Events]:
     """Three nodes and 100 bins. The graph prior is off, since it cannot be drawn from."""
     cells = pd.MultiIndex.from_product(
-        [range(100), "abc", "abc"], names=["time", "origin", "destination"]
+        [range(100), list("abc"), list("abc")], names=["time", "origin", "destination"]
     )
     nodes = pd.DataFrame({"node": list("abc"), "x": [0, 1, 2.5], "y": [0, 0.5, 0]})
     trips = stpp.read_events(
