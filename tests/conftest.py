@@ -40,3 +40,12 @@ def run(capsys):
         return stopped.value.code, printed.out, printed.err
 
     return run
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Keep file contents out of tests' names.
+
+    Archives and workbooks hold the time of their making, and parallel workers refuse to start
+    unless they all collect the same names.
+    """
+    return argname if isinstance(val, bytes) else None

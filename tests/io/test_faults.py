@@ -26,7 +26,7 @@ HEAD, ROW = "time,lon,lat\n", "2020-01-13 10:00,-87.6,41.8\n"
         (HEAD, {}, "a header but no rows"),
         (ROW * 3, {}, "no header"),
         (b"\x89PNG\x00\x00\x01\x02" * 9, {}, "not a table"),
-        (gzip.compress((HEAD + ROW * 99).encode())[:-9], {}, "damaged or cut short"),
+        (gzip.compress((HEAD + ROW * 99).encode(), mtime=0)[:-9], {}, "damaged or cut short"),
         ('[{"time": 1},', {}, "not valid JSON"),
         ("a,b\n1,2\n", {}, "no time column.*--time.*a, b"),
         (HEAD + ROW, {"time": "tme"}, "Unknown column.*'tme'. Did you mean 'time'"),

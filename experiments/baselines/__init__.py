@@ -1,0 +1,1 @@
+"""Baselines that are not point processes, for the papers' experiments."""
