@@ -84,8 +84,8 @@ class Study:
 
     def table(self, name: str, caption: str, frame: pd.DataFrame, digits: int = 3) -> None:
         """Print a table, and write it as ``name.csv``."""
-        with atomic(self.out / f"{name}.csv") as path:
-            frame.to_csv(path)
+        with atomic(self.out / f"{name}.csv") as file:
+            frame.to_csv(file)
         self.say(f"{caption}\n\n{markdown(frame, digits)}")
 
     def figure(self, name: str, axes: Any) -> None:
@@ -126,5 +126,5 @@ def main(
             warnings.simplefilter("ignore" if args.quick else "default")
             parts[part](study)
         study.say(f"`{part}` took {time.perf_counter() - began:.0f} s.")
-        with atomic(args.out / f"{part}.md") as path:
-            path.write_text("\n\n".join(study._text) + "\n", encoding="utf-8")
+        with atomic(args.out / f"{part}.md") as file:
+            file.write(("\n\n".join(study._text) + "\n").encode())
