@@ -52,5 +52,6 @@ from .predict.simulate import empty_events as empty_events
 from .predict.simulate import simulate as simulate
 from .predict.stream import Stream as Stream
 from .predict.triggering import triggering as triggering
+from .workers.pool import Workers as Workers
 
 __version__: str

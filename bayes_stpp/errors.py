@@ -13,6 +13,10 @@ class FitError(RuntimeError):
     """Inference could not go on, for instance because the loss is not finite."""
 
 
+class WorkerError(FitError):
+    """Worker processes, or the scheduler, were lost before the work was done."""
+
+
 class DataWarning(UserWarning):
     """Rows were left out, or something was assumed about the data."""
 

@@ -8,11 +8,11 @@ from rich.console import Console
 
 
 @contextmanager
-def bar(label: str, total: int | None, shown: bool) -> Iterator[Callable[[], None]]:
+def bar(label: str, total: int | None, shown: bool) -> Iterator[Callable[..., None]]:
     """Show a bar if ``shown`` and someone is watching; yield the function that advances it."""
     console = Console(stderr=True)
     if not (shown and (console.is_terminal or console.is_jupyter)):
-        yield lambda: None
+        yield lambda steps=1: None
         return
     columns = (
         progress.TextColumn("{task.description}"),
@@ -22,4 +22,4 @@ def bar(label: str, total: int | None, shown: bool) -> Iterator[Callable[[], Non
     )
     with progress.Progress(*columns, console=console, transient=True) as display:
         task = display.add_task(label, total=total)
-        yield lambda: display.advance(task)
+        yield lambda steps=1: display.advance(task, steps)

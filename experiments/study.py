@@ -1,13 +1,11 @@
 """What the papers' experiments share: their options, their data, and where their results go."""
 
 import argparse
-import multiprocessing
 import os
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,6 +13,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from bayes_stpp.io.output import atomic
+from bayes_stpp.workers.pool import Workers
 
 T = TypeVar("T")
 
@@ -43,12 +42,6 @@ def markdown(frame: pd.DataFrame, digits: int = 3) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
-def _prepare() -> None:
-    import torch
-
-    torch.set_num_threads(1)
-
-
 @dataclass
 class Study:
     """One run of an experiment. Each of its parts writes ``PART.md`` in the folder ``out``.
@@ -70,12 +63,9 @@ class Study:
         return quick if self.quick else full
 
     def each(self, work: Callable[..., T], tasks: Iterable[tuple[Any, ...]]) -> list[T]:
-        """Call a top-level function with each tuple of arguments, on ``jobs`` processes."""
-        if self.jobs == 1:
-            return [work(*task) for task in tasks]
-        context = multiprocessing.get_context("spawn")
-        with ProcessPoolExecutor(self.jobs, context, _prepare) as pool:
-            return [future.result() for future in [pool.submit(work, *task) for task in tasks]]
+        """Call a function with each tuple of arguments, on ``jobs`` processes."""
+        with Workers(self.jobs) as workers:
+            return list(workers.map(work, tasks))
 
     def say(self, text: str) -> None:
         """Print a paragraph, and keep it for the part's page."""
@@ -116,7 +106,6 @@ def main(
     if unknown := [part for part in args.parts if part not in parts]:
         parser.error(f"unknown part {unknown[0]}; choose from {', '.join(parts)}")
     args.out.mkdir(parents=True, exist_ok=True)
-    _prepare()
     for part in args.parts or parts:
         study = Study(args.out, args.quick, args.seed, args.jobs or (1 if args.quick else 2))
         began = time.perf_counter()

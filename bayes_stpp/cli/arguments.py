@@ -51,6 +51,10 @@ DrawsFile = Annotated[Path | None, option("DRAWS.nc", "Write count(draw, time, c
 Plot = Annotated[
     Path | None, option("FIGURE.png", "Draw a map if the cells are places, else a fan chart.")
 ]
+Jobs = Annotated[int, typer.Option(metavar="N", min=1, help="Share the work among N processes.")]
+Scheduler = Annotated[
+    str | None, option("ADDRESS", "Share the work on a Dask cluster, as in tcp://host:8786.")
+]
 Settings = Annotated[
     list[str] | None,
     option(
@@ -89,6 +93,13 @@ def with_data_options(command: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
     run.__annotations__ = {p.name: p.annotation for p in (*own, *added)}
     return run
+
+
+def workers(jobs: int, scheduler: str | None) -> int | str:
+    """Read ``--jobs`` and ``--scheduler`` as the library's ``workers``."""
+    if scheduler is not None and jobs > 1:
+        raise InputError("Give --jobs or --scheduler, not both.")
+    return jobs if scheduler is None else scheduler
 
 
 def settings(items: list[str] | None) -> dict[str, Any]:

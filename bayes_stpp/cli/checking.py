@@ -68,6 +68,8 @@ def compare(
     stack: Annotated[
         Path | None, option("TABLE", "Write the best mixture's forecast of the next horizon.")
     ] = None,
+    jobs: args.Jobs = 1,
+    scheduler: args.Scheduler = None,
     json: args.Json = False,
     data: dict[str, Any],
 ) -> None:
@@ -96,6 +98,7 @@ def compare(
     like = next((item for item in named.values() if not isinstance(item, str)), None)
     events = read(files, data, like=like, start=train_start)
     cells: dict[str, Any] = {"horizon": horizon, "every": every, "by": by, "seed": seed}
+    cells["workers"] = args.workers(jobs, scheduler)
     found = stpp.compare(
         named, events, start=start, end=end, grid=tried, method=method, draws=draws, **cells
     )

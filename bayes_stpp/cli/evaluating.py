@@ -57,6 +57,8 @@ def backtest(
     out: args.Table = None,
     save_draws: args.DrawsFile = None,
     plot: args.Plot = None,
+    jobs: args.Jobs = 1,
+    scheduler: args.Scheduler = None,
     json: args.Json = False,
     data: dict[str, Any],
 ) -> None:
@@ -79,6 +81,7 @@ def backtest(
         refit=refit,
         seed=seed,
         max_events=max_events,
+        workers=args.workers(jobs, scheduler),
     )
     outputs.write(result.forecast, None)
     if json:

@@ -10,6 +10,7 @@ from bayes_stpp.cli import arguments as args
 from bayes_stpp.cli.arguments import option
 from bayes_stpp.cli.data import read
 from bayes_stpp.cli.printing import say, tell
+from bayes_stpp.errors import WorkerError
 
 
 @args.with_data_options
@@ -39,6 +40,8 @@ def fit(
     checkpoint: Annotated[
         bool, typer.Option(help="Log the work beside --out, so that a stopped fit resumes.")
     ] = True,
+    jobs: args.Jobs = 1,
+    scheduler: args.Scheduler = None,
     data: dict[str, Any],
 ) -> None:
     """Fit a model to events and write a fit file that ArviZ opens."""
@@ -55,6 +58,7 @@ def fit(
     tuning = {"draws": draws, "chains": chains, "warmup": warmup, "target_accept": target_accept}
     tuning |= {"steps": steps, "batch_size": batch_size}
     given: dict[str, Any] = {name: value for name, value in tuning.items() if value is not None}
+    given["workers"] = args.workers(jobs, scheduler)
     try:
         earlier = stpp.load(init) if init else None
         result = stpp.fit(chosen, events, method, seed=seed, init=earlier, checkpoint=log, **given)
@@ -62,10 +66,13 @@ def fit(
     except KeyboardInterrupt:
         tell("Stopped. Run the same command again to resume." if log else "Stopped.")
         raise typer.Exit(130) from None
-    except stpp.FitError:
-        _remove(log)
+    except stpp.FitError as error:
+        if not isinstance(error, WorkerError):  # Only a fit that lost its workers can resume.
+            _remove(log)
         raise
     _remove(log)
+    if given["workers"] != 1 and result.method != "nuts":
+        tell(f"Note: Only the chains of nuts are shared out, so {result.method} ran here.")
     say(result.describe(warnings=False))
     tell(f"Wrote {out}.")
 

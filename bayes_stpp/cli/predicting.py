@@ -110,6 +110,8 @@ def forecast(
     out: args.Table = None,
     save_draws: args.DrawsFile = None,
     plot: args.Plot = None,
+    jobs: args.Jobs = 1,
+    scheduler: args.Scheduler = None,
     data: dict[str, Any],
 ) -> None:
     """Forecast counts with intervals, continuing the observed events."""
@@ -130,6 +132,7 @@ def forecast(
         draws=draws,
         seed=seed,
         max_events=max_events,
+        workers=args.workers(jobs, scheduler),
     )
     tell(repr(result))
     outputs.write(result, events)

@@ -5,6 +5,7 @@ format. A new field needs a default, so that older files still open.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -25,9 +26,19 @@ def storable(name: str) -> Callable[[_Class], _Class]:
 
     def register(cls: _Class) -> _Class:
         _CLASSES[name] = cls
+        cls.__getstate__ = without_caches  # type: ignore[method-assign, assignment]
         return cls
 
     return register
+
+
+def without_caches(item: Any) -> dict[str, Any]:
+    """Return the state to copy or send to a worker. Caches are large, and lose their indexes."""
+    return {
+        name: value
+        for name, value in vars(item).items()
+        if not isinstance(getattr(type(item), name, None), functools.cached_property)
+    }
 
 
 def encode(value: Any, arrays: list[np.ndarray]) -> Any:

@@ -2,14 +2,16 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_stpp.data.cells import Cells
 from bayes_stpp.data.clock import DurationLike, TimeLike
+from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.events import Events
 from bayes_stpp.data.window import is_quiet
 from bayes_stpp.errors import DataWarning, InputError, check_seed
@@ -17,13 +19,22 @@ from bayes_stpp.evaluate import metrics
 from bayes_stpp.evaluate.baseline import seasonal_mean
 from bayes_stpp.infer.fit import Fit
 from bayes_stpp.infer.fitting import update
+from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.io.cells import CellsLike, read_cells
+from bayes_stpp.models.program import Program
 from bayes_stpp.ops.arrays import Bools, Floats, Ints
-from bayes_stpp.predict.counting import check_size
-from bayes_stpp.predict.forecast import Future, continuing, forecast_bins, warn_about
-from bayes_stpp.predict.posterior import observe, warn_if_seen
+from bayes_stpp.predict.counting import Counted, check_size
+from bayes_stpp.predict.forecast import (
+    PARAMETER_DRAWS,
+    Future,
+    continuing,
+    count_future,
+    warn_about,
+)
+from bayes_stpp.predict.posterior import observe, spread_out, warn_if_seen
 from bayes_stpp.predict.result import Forecast
 from bayes_stpp.progress import bar
+from bayes_stpp.workers.pool import Workers, WorkersLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,12 +108,13 @@ def backtest(
     seed: int = 0,
     max_events: int | None = None,
     progress: bool = True,
+    workers: WorkersLike = None,
 ) -> Backtest:
     """Move the origin from ``start`` to ``end`` by ``horizon``, showing only earlier events.
 
     The span defaults to the part of the events' window that follows training. Parameters stay
-    fixed unless ``refit`` is given, which updates them at every so many origins. The other
-    arguments are those of :func:`bayes_stpp.forecast`.
+    fixed unless ``refit`` is given, which updates them at every so many origins. Origins are
+    shared among the ``workers``. The other arguments are those of :func:`bayes_stpp.forecast`.
     """
     program, data = observe(fit.program, events)
     clock, cells, length = (
@@ -118,25 +130,24 @@ def backtest(
     bins = [clock.bins(low, high, step) for low, high in pairwise(origins)]
     check_size(draws, sum(len(own) - 1 for own in bins), len(cells))
     rng, parts, current, shown = np.random.default_rng(check_seed(seed)), [], fit, data
-    with bar("Backtesting", len(bins), progress) as advance:
-        for index, own in enumerate(bins):
-            if refit and index % refit == 0 and own[0] > current.program.events.end:
-                current = update(current, events.within(None, own[0]), progress=False)
+    tasks = [(own, int(rng.integers(2**62))) for own in bins]
+    with Workers.of(workers) as pool, bar("Backtesting", len(bins), progress) as advance:
+        for first in range(0, len(tasks), refit or len(tasks)):
+            if refit and origins[first] > current.program.events.end:
+                known = events.within(None, origins[first])
+                current = update(current, known, progress=False, workers=pool)
                 program, shown = observe(current.program, events)
-            future = Future(continuing(program, shown, own[0], own[-1]), own[0], own[-1])
-            own_seed = int(rng.integers(2**62))
-            parts.append(forecast_bins(current, future, own, cells, draws, own_seed, max_events))
-            advance()
+            params = spread_out(current.draws, PARAMETER_DRAWS)
+            one = partial(_from_origin, program, shown, params, cells, draws, max_events)
+            for part in pool.map(one, tasks[first:][:refit]):
+                parts.append(part)
+                advance()
     warn_about(fit, np.concatenate([part.exhausted for part in parts]))
     edges = np.unique(np.concatenate(bins))
     observed = cells.count(data.table, edges)
-    result = replace(
-        parts[0],
-        counts=np.concatenate([part.counts for part in parts], axis=1),
-        edges=edges,
-        exhausted=np.any([part.exhausted for part in parts], axis=0),
-        observed=observed,
-    )
+    counts = np.concatenate([part.counts for part in parts], axis=1)
+    exhausted = np.any([part.exhausted for part in parts], axis=0)
+    result = Forecast(counts, edges, cells, data.domain, exhausted, observed=observed)
     expected = seasonal_mean(fit.program.data, edges, cells)
     if by != "sequence":
         expected *= len(data.window) / len(fit.program.data.window)
@@ -148,6 +159,20 @@ def backtest(
     if not recorded.any():
         raise InputError("Every bin of the backtest overlaps a stretch that is excluded.")
     return Backtest(result, baseline, observed, origin, recorded)
+
+
+def _from_origin(
+    program: Program,
+    data: Observation,
+    params: Draws,
+    cells: Cells,
+    draws: int,
+    max_events: int | None,
+    edges: Floats,
+    seed: int,
+) -> Counted:
+    future = Future(continuing(program, data, edges[0], edges[-1]), edges[0], edges[-1])
+    return count_future(params, future, edges, cells, draws, seed, max_events)
 
 
 def _origins(

@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,8 @@ from bayes_stpp.models.registry import load_model
 from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.predict.forecast import forecast
 from bayes_stpp.predict.result import Forecast
+from bayes_stpp.progress import bar
+from bayes_stpp.workers.pool import Workers, WorkersLike
 
 BASELINE = "seasonal mean"
 _RESAMPLES = 2000
@@ -98,6 +101,7 @@ def compare(
     draws: int = 500,
     seed: int = 0,
     progress: bool = True,
+    workers: WorkersLike = None,
 ) -> Comparison:
     """Score and backtest candidates on ``[start, end)``.
 
@@ -112,6 +116,8 @@ def compare(
         Values to try for some options, as in ``{"depth": [2, 3, 4]}``. Each unfitted candidate is
         tried with every combination. What is chosen so is flattered by this window, so keep a
         later one for the final test.
+    workers
+        Where the candidates run: a number of processes, or a Dask scheduler's address.
     """
     named = _candidates(candidates, grid or {})
     fitted = [item for item in named.values() if isinstance(item, Fit)]
@@ -123,25 +129,41 @@ def compare(
         start = clock.stamps(np.array([first]))[0]
     if events.region is None and fitted and (region := fitted[0].program.domain.region):
         events = events.inside(region)
-    fits, test = {}, events.between(start, end)
-    for name, item in named.items():
-        if not isinstance(item, Fit):
-            item = fit(item, events.between(end=start), method, seed=seed, progress=progress)
-        fits[name] = item
-    options: dict[str, Any] = {"every": every, "by": by, "draws": draws, "seed": seed}
-    backtests = {
-        name: backtest(item, test, start=start, horizon=horizon, progress=progress, **options)
-        for name, item in fits.items()
-    }
+    test, train = events.between(start, end), None
+    if len(fitted) < len(named):
+        train = events.between(end=start)
+    options = {"start": start, "horizon": horizon, "every": every, "by": by, "draws": draws}
+    fits, scores, backtests = {}, {}, {}
+    with Workers.of(workers) as pool:
+        here = pool.is_here(len(named))
+        trial = partial(_trial, train, test, method, seed, options, progress and here)
+        results = pool.map(trial, [(item,) for item in named.values()])
+        with bar("Comparing", len(named), progress and not here) as advance:
+            for name, result in zip(named, results, strict=True):
+                fits[name], backtests[name], scores[name] = result
+                advance()
     if len({(b.observed.shape, b.observed.tobytes()) for b in backtests.values()}) > 1:
         raise InputError(
             "The candidates count different events, so they cannot be compared. Fit them with the "
             "same --region and data options."
         )
-    scores = {name: score(item, test) for name, item in fits.items()}
     table = _table(fits, scores, backtests, np.random.default_rng(seed))
     weights = pd.Series(stacking_weights(list(backtests.values())), list(fits))
     return Comparison(fits, scores, backtests, table.assign(weight=weights), weights)
+
+
+def _trial(
+    train: Events | None,
+    test: Events,
+    method: str | None,
+    seed: int,
+    options: dict[str, Any],
+    progress: bool,
+    item: Any,
+) -> tuple[Fit, Backtest, Score]:
+    if train is not None and not isinstance(item, Fit):
+        item = fit(item, train, method, seed=seed, progress=progress)
+    return item, backtest(item, test, seed=seed, progress=progress, **options), score(item, test)
 
 
 def _candidates(candidates: Any, grid: Mapping[str, Sequence[Any]]) -> dict[str, Any]:

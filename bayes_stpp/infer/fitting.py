@@ -24,6 +24,7 @@ from bayes_stpp.models.base import Model
 from bayes_stpp.models.program import Program
 from bayes_stpp.models.registry import load_model
 from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.workers.pool import Workers, WorkersLike
 
 
 def fit(
@@ -35,6 +36,7 @@ def fit(
     init: Fit | None = None,
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
+    workers: WorkersLike = None,
     **options: Any,
 ) -> Fit:
     """Fit a model to the events in their window.
@@ -51,6 +53,8 @@ def fit(
     checkpoint
         A file in which to log the work. Running the same fit again resumes from it, with the
         same result as if it had never stopped. Delete it once the fit is saved.
+    workers
+        Where the chains of NUTS run: a number of processes, or a Dask scheduler's address.
     **options
         ``draws``, ``chains``, ``warmup``, ``target_accept``, ``steps``, ``batch_size``,
         ``optimizer``, ``tolerance``, ``adam_steps`` and ``learning_rate``.
@@ -76,11 +80,11 @@ def fit(
     with ExitStack() as stack:
         # NumPy's idle BLAS threads spin, and on small matrices only take cores from torch.
         stack.enter_context(threadpool_limits(1, "blas"))
-        journal = None
+        pool, journal = stack.enter_context(Workers.of(workers)), None
         if checkpoint is not None:
             identity = json.dumps([method, seed, settings.model_dump(), fingerprint(program)])
             journal = stack.enter_context(closing(Journal(checkpoint, identity.encode())))
-        objective = Objective(program, settings.batch_size, journal)
+        objective = Objective(program, settings.batch_size, journal, pool)
         if not objective.size and method != "map":
             raise InputError("Every parameter is fixed, so there is no posterior. Use method map.")
         run = importlib.import_module(f"bayes_stpp.infer.{method}").run

@@ -1,7 +1,8 @@
 """A checkpoint that works for every method: a log of the objective's values and gradients.
 
 A seeded fit asks for the same points in the same order. So a resumed fit simply runs again,
-reads its answers from the log until that ends, and gives exactly the uninterrupted result.
+reads its answers from the log until that ends, and gives exactly the uninterrupted result. A chain
+that runs on a worker is logged whole when it ends.
 """
 
 import hashlib
@@ -42,25 +43,24 @@ class Journal:
         except OSError as error:
             raise InputError(f"Cannot write the checkpoint {path}: {error.strerror}.") from None
 
-    def recall(self, point: Floats) -> tuple[float, Floats] | None:
-        """Return the next record if it is whole and is for this point."""
+    def recall(self, key: bytes, size: int) -> Floats | None:
+        """Return the next record if it is whole, holds ``size`` numbers and is for this key."""
         if not self._replaying:
             return None
-        position, record = self._file.tell(), self._file.read(_DIGEST + 8 * (len(point) + 1))
-        if record[:_DIGEST] == _digest(point.tobytes(), record[_DIGEST:]):
-            values = np.frombuffer(record[_DIGEST:]).copy()
-            return float(values[0]), values[1:]
+        position, record = self._file.tell(), self._file.read(_DIGEST + 8 * size)
+        if record[:_DIGEST] == _digest(key, record[_DIGEST:]):
+            return np.frombuffer(record[_DIGEST:]).copy()
         self._replaying = False
         self._file.truncate(position)
         return None
 
-    def record(self, point: Floats, value: float, gradient: Floats) -> None:
+    def record(self, key: bytes, numbers: Floats) -> None:
         """Append a record. A full disk ends the log, not the fit."""
         if not self._writing:
             return
-        values = np.append(value, gradient).tobytes()
+        values = numbers.tobytes()
         try:
-            self._file.write(_digest(point.tobytes(), values) + values)
+            self._file.write(_digest(key, values) + values)
             self._writing = self._file.tell() < _MOST_BYTES
         except OSError as error:
             self._writing = False

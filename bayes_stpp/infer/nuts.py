@@ -1,7 +1,9 @@
 """Pyro's No-U-Turn sampler, run in the coordinates that whiten the posterior at its mode."""
 
+import copy
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +13,19 @@ import xarray as xr
 from pyro.infer import NUTS
 from torch import Tensor
 
+from bayes_stpp.infer.journal import Journal
 from bayes_stpp.infer.mode import find_mode
 from bayes_stpp.infer.objective import Objective
 from bayes_stpp.infer.options import Options, Result
 from bayes_stpp.infer.whitening import Whitening
+from bayes_stpp.models.program import Program
 from bayes_stpp.ops.arrays import Floats, tensor
 from bayes_stpp.progress import bar
 
 _DRAWS, _TREE_DEPTH = 400, 8
+_STATS = {"lp": float, "energy": float, "diverging": bool}
+_STATS |= {"acceptance_rate": float, "step_size": float, "n_steps": int}
+_CHAIN_KEY = b"chain"
 #: Vehtari et al., "Rank-normalization, folding, and localization", ask for R-hat under 1.01. Among
 #: dozens of parameters one passes that by chance, so the alarm is set a little higher.
 HIGHEST_R_HAT, LEAST_ESS_PER_CHAIN = 1.02, 50
@@ -70,31 +77,45 @@ def run(
     rng: np.random.Generator,
     progress: bool,
 ) -> Result:
-    """Run the chains one after another, each from its own dispersed start."""
+    """Run the chains, each from its own dispersed start."""
     mode = find_mode(objective, starts, options, rng, progress)
     whitening = Whitening.at(objective, mode.free, rng, progress)
-    draws = options.draws or _DRAWS
-    with bar("Sampling", options.chains * (options.warmup + draws), progress) as advance:
-        chains = [
-            _chain(objective, whitening, options, draws, own, advance)
-            for own in rng.spawn(options.chains)
-        ]
-    free = np.array([points for points, _ in chains])
-    stats = {
-        name: np.array([[s[name] for s in own] for _, own in chains]) for name in chains[0][1][0]
-    }
+    draws, workers, journal = options.draws or _DRAWS, objective.workers, objective.journal
+    chain = partial(_chain, objective.program, whitening, options, draws)
+    tasks, steps = [(own,) for own in rng.spawn(options.chains)], options.warmup + draws
+    with bar("Sampling", options.chains * steps, progress) as advance:
+        if workers.is_here(len(tasks)):
+            chains = list(workers.map(partial(chain, journal=journal, advance=advance), tasks))
+        else:
+            chains, size = [], draws * (len(_STATS) + objective.size)
+            while journal and (known := journal.recall(_CHAIN_KEY, size)) is not None:
+                chains.append(known.reshape(draws, -1))
+            advance(steps * len(chains))
+            for rows in workers.map(chain, tasks[len(chains) :]):
+                chains.append(rows)
+                advance(steps)
+                if journal:
+                    journal.record(_CHAIN_KEY, rows)
+    table = np.array(chains)
+    free = table[..., len(_STATS) :]
+    stats = {name: table[..., i].astype(kind) for i, (name, kind) in enumerate(_STATS.items())}
     diagnostics, problems = judge_chains(objective.constrain(free), stats)
     return Result(free, stats=stats, diagnostics=diagnostics, problems=problems)
 
 
 def _chain(
-    objective: Objective,
+    program: Program,
     whitening: Whitening,
     options: Options,
     draws: int,
     rng: np.random.Generator,
-    advance: Callable[[], None],
-) -> tuple[Floats, list[dict[str, Any]]]:
+    journal: Journal | None = None,
+    advance: Callable[[], None] = lambda: None,
+) -> Floats:
+    """Return a row for each draw: its statistics, then its unconstrained parameters."""
+    # A copy has no caches, so that the chain cannot depend on what this process did before.
+    objective = Objective(copy.copy(program), options.batch_size, journal)
+
     def energy(state: dict[str, Tensor]) -> Tensor:
         value, gradient = objective(whitening.to_free(state["white"].detach().numpy()))
         return _Energy.apply(state["white"], value, whitening.times(gradient))
@@ -119,8 +140,9 @@ def _chain(
             advance()
             if step >= options.warmup:
                 points.append(state["white"].numpy())
-                stats.append(found | {"n_steps": objective.evaluations - evaluations})
-    return whitening.to_free(np.array(points)), stats
+                found["n_steps"] = objective.evaluations - evaluations
+                stats.append([float(found[name]) for name in _STATS])
+    return np.hstack([stats, whitening.to_free(np.array(points))])
 
 
 def convergence(samples: Mapping[str, Floats]) -> dict[str, tuple[Floats, Floats]]:

@@ -14,6 +14,7 @@ from bayes_stpp.errors import FitError, listing
 from bayes_stpp.infer.journal import Journal
 from bayes_stpp.models.program import Program
 from bayes_stpp.ops.arrays import Floats, tensor
+from bayes_stpp.workers.pool import Workers
 
 
 class Objective:
@@ -23,10 +24,19 @@ class Objective:
     ----------
     sites
         The part of the vector that each learned parameter takes.
+    workers
+        Where a method may run copies of it.
     """
 
-    def __init__(self, program: Program, batch_size: int, journal: Journal | None = None) -> None:
-        self.program, self._batch_size, self._journal = program, batch_size, journal
+    def __init__(
+        self,
+        program: Program,
+        batch_size: int,
+        journal: Journal | None = None,
+        workers: Workers | None = None,
+    ) -> None:
+        self.program, self._batch_size, self.journal = program, batch_size, journal
+        self.workers = workers or Workers()
         parameters = program.parameters
         self._fixed = {name: p.value for name, p in parameters.items() if p.fixed}
         self._priors = {name: p.distribution for name, p in parameters.items() if not p.fixed}
@@ -107,8 +117,9 @@ class Objective:
     ) -> tuple[float, Floats]:
         """Return the negative log density and its gradient; (inf, 0) where either is not finite."""
         self.evaluations += 1
-        if self._journal is not None and (known := self._journal.recall(free)) is not None:
-            return known
+        journal = self.journal
+        if journal and (known := journal.recall(free.tobytes(), self.size + 1)) is not None:
+            return float(known[0]), known[1:]
         point = tensor(free).requires_grad_()
         # An intensity may draw quadrature nodes from torch's generator while it is differentiated.
         with torch.random.fork_rng(devices=[]), torch.enable_grad():
@@ -121,8 +132,8 @@ class Objective:
                 slope = torch.autograd.grad(loss, point)[0].numpy()
                 if np.isfinite(slope).all():
                     value, gradient = loss.item(), slope
-        if self._journal is not None:
-            self._journal.record(free, value, gradient)
+        if journal:
+            journal.record(free.tobytes(), np.append(value, gradient))
         return value, gradient
 
     def failure(self, free: Floats) -> FitError:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.data.events import Events
+from bayes_stpp.data.stored import without_caches
 from bayes_stpp.distributions.process import Process
 from bayes_stpp.errors import unknown
 from bayes_stpp.intensities.base import Intensity, Params
@@ -47,6 +48,10 @@ class Program:
         program.__dict__["data"] = data
         program.parameters  # noqa: B018  A bad prior is reported now, and not in mid-fit.
         return program
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Encoding the events again would repeat its warnings.
+        return without_caches(self) | {"data": self.data}
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:

@@ -1,6 +1,9 @@
 """Simulate many paths in batches, and keep only their counts."""
 
+import itertools
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +13,15 @@ from bayes_stpp.data.table import Table
 from bayes_stpp.distributions.process import Process
 from bayes_stpp.errors import InputError
 from bayes_stpp.intensities.paths import Budget, Draws, count_draws
-from bayes_stpp.ops.arrays import Bools, Floats
+from bayes_stpp.ops.arrays import Bools, Floats, Ints
+from bayes_stpp.workers.pool import Workers
 
 #: The most entries in an array of draws × bins × cells: 4 GB.
 MOST_COUNTS = 1_000_000_000
 #: A batch holds about this many events at once.
 _BATCH_EVENTS = 4_000_000
+#: Many sequences are shared out in this many tasks, each of which returns a whole array of counts.
+_MOST_GROUPS = 16
 
 
 class Counted(NamedTuple):
@@ -36,28 +42,62 @@ def check_size(paths: int, bins: int, cells: int) -> None:
         )
 
 
+def _batches(process: Process, paths: int) -> list[range]:
+    """Divide the paths in a way that depends on the data alone, since each batch has a seed."""
+    window = process.data.window
+    # Offspring that wait their turn stay in memory, so the whole horizon counts, not one step.
+    expected = process.data.domain.rate * float((window.end - window.start).max())
+    size = max(int(_BATCH_EVENTS / max(expected, 1)), 1)
+    return [range(first, min(first + size, paths)) for first in range(0, paths, size)]
+
+
+@dataclass(frozen=True, eq=False)
+class _Simulation:
+    """So many ``paths`` of a process, among which the parameter draws are shared evenly."""
+
+    process: Process
+    draws: Draws
+    paths: int
+    seed: int
+    max_events: int | None
+
+    def steps(self, sequence: int, batch: range, exhausted: Bools) -> Iterator[Table]:
+        """Yield events with the path's number within the batch; mark the paths that run out."""
+        draw = np.array(batch) * count_draws(self.draws) // self.paths
+        used, own = np.unique(draw, return_inverse=True)
+        budget = Budget(len(own), self.max_events or self.process.default_budget)
+        rng = np.random.default_rng([self.seed, sequence, batch.start])
+        some = {name: values[used] for name, values in self.draws.items()}
+        yield from self.process.simulate(sequence, some, own, budget, rng)
+        exhausted |= budget.exhausted
+
+    def count(
+        self, edges: Floats, cells: Cells, offsets: Floats | None, sequences: Ints, batch: range
+    ) -> Counted:
+        """Count one batch's events in some sequences."""
+        counts = np.zeros((len(batch), len(edges) - 1, len(cells)), np.int32)
+        exhausted = np.zeros(len(batch), bool)
+        for sequence in sequences.tolist():
+            own = edges if offsets is None else edges + offsets[sequence]
+            for events in self.steps(sequence, batch, exhausted):
+                slot, rows = cells.slots(events.in_sequence(sequence), own)
+                flat = events.sequence[rows] * counts[0].size + slot
+                np.add.at(counts.reshape(-1), flat, events.weights[rows].astype(np.int32))
+        return Counted(counts, exhausted)
+
+
 def simulate_paths(
     process: Process, draws: Draws, exhausted: Bools, seed: int, max_events: int | None = None
 ) -> Iterator[tuple[int, Table]]:
     """Simulate one path for each entry of ``exhausted``, which is set for those that run out.
 
-    The draws are shared evenly among the paths. Yields a sequence's number and some of its
-    events, whose sequence column holds the path's number.
+    Yields a sequence's number and some of its events, with the path's number as their sequence.
     """
-    paths, window = len(exhausted), process.data.window
-    draw = np.arange(paths) * count_draws(draws) // paths
-    # Offspring that wait their turn stay in memory, so the whole horizon counts, not one step.
-    expected = process.data.domain.rate * float((window.end - window.start).max())
-    size = max(int(_BATCH_EVENTS / max(expected, 1)), 1)
-    for sequence in range(len(window)):
-        for first in range(0, paths, size):
-            used, own = np.unique(draw[first : first + size], return_inverse=True)
-            budget = Budget(len(own), max_events or process.default_budget)
-            rng = np.random.default_rng([seed, sequence, first])
-            some = {name: values[used] for name, values in draws.items()}
-            for events in process.simulate(sequence, some, own, budget, rng):
-                yield sequence, events.in_sequence(events.sequence + first)
-            exhausted[first : first + size] |= budget.exhausted
+    simulation = _Simulation(process, draws, len(exhausted), seed, max_events)
+    for sequence in range(len(process.data.window)):
+        for batch in _batches(process, len(exhausted)):
+            for events in simulation.steps(sequence, batch, exhausted[batch.start : batch.stop]):
+                yield sequence, events.in_sequence(events.sequence + batch.start)
 
 
 def count_paths(
@@ -69,14 +109,19 @@ def count_paths(
     seed: int,
     max_events: int | None = None,
     offsets: Floats | None = None,
+    workers: Workers | None = None,
 ) -> Counted:
     """Count simulated events in bins and cells; ``offsets`` move each sequence's bins."""
-    bins = len(edges) - 1
+    bins, sequences = len(edges) - 1, np.arange(len(process.data.window))
     check_size(paths, bins, len(cells))
-    counts, exhausted = np.zeros((paths, bins * len(cells)), np.int32), np.zeros(paths, bool)
-    for sequence, events in simulate_paths(process, draws, exhausted, seed, max_events):
-        own = edges if offsets is None else edges + offsets[sequence]
-        slot, rows = cells.slots(events.in_sequence(sequence), own)
-        flat = events.sequence[rows] * counts.shape[1] + slot
-        np.add.at(counts.reshape(-1), flat, events.weights[rows].astype(np.int32))
-    return Counted(counts.reshape(paths, bins, len(cells)), exhausted)
+    groups = np.array_split(sequences, min(len(sequences), _MOST_GROUPS))
+    tasks = list(itertools.product(groups, _batches(process, paths)))
+    simulation = _Simulation(process, draws, paths, seed, max_events)
+    parts = (workers or Workers()).map(partial(simulation.count, edges, cells, offsets), tasks)
+    if len(tasks) == 1:
+        return next(parts)
+    counts, exhausted = np.zeros((paths, bins, len(cells)), np.int32), np.zeros(paths, bool)
+    for (_, batch), part in zip(tasks, parts, strict=True):
+        counts[batch.start : batch.stop] += part.counts
+        exhausted[batch.start : batch.stop] |= part.exhausted
+    return Counted(counts, exhausted)

@@ -12,12 +12,14 @@ from bayes_stpp.data.events import Events
 from bayes_stpp.data.window import is_quiet
 from bayes_stpp.distributions.process import Process
 from bayes_stpp.errors import DataWarning, FitWarning, InputError, check_seed
+from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.io.cells import CellsLike, read_cells
 from bayes_stpp.models.program import Program
 from bayes_stpp.ops.arrays import Bools, Floats
-from bayes_stpp.predict.counting import count_paths
+from bayes_stpp.predict.counting import Counted, count_paths
 from bayes_stpp.predict.posterior import Posterior, observe, spread_out, warn_if_seen
 from bayes_stpp.predict.result import Forecast
+from bayes_stpp.workers.pool import Workers, WorkersLike
 
 #: Each parameter draw costs a pass over the history, so paths share this many. The error that it
 #: adds to a forecast's mean is a fourteenth of the parameters' own uncertainty.
@@ -83,6 +85,7 @@ def forecast(
     draws: int = 1000,
     seed: int = 0,
     max_events: int | None = None,
+    workers: WorkersLike = None,
 ) -> Forecast:
     """Forecast counts by simulating from the posterior predictive distribution.
 
@@ -104,6 +107,8 @@ def forecast(
         The number of paths.
     max_events
         The budget of one path. Those that exhaust it are reported.
+    workers
+        Where batches of paths run: a number of processes, or a Dask scheduler's address.
     """
     future = Future.of(fit, events, start, horizon)
     if future.offsets is None:
@@ -112,29 +117,33 @@ def forecast(
     cells = read_cells(by, future.process.data, min_magnitude)
     step = domain.clock.duration(horizon if every is None else every)
     edges = domain.clock.bins(future.start, future.end, step)
-    result = forecast_bins(fit, future, edges, cells, draws, check_seed(seed), max_events)
-    warn_about(fit, result.exhausted)
-    return result
+    params = spread_out(fit.draws, PARAMETER_DRAWS)
+    with Workers.of(workers) as pool:
+        counts, exhausted = count_future(
+            params, future, edges, cells, draws, check_seed(seed), max_events, pool
+        )
+    warn_about(fit, exhausted)
+    return Forecast(counts, edges, cells, domain, exhausted)
 
 
-def forecast_bins(
-    fit: Posterior,
+def count_future(
+    params: Draws,
     future: Future,
     edges: Floats,
     cells: Cells,
     draws: int,
     seed: int,
     max_events: int | None,
-) -> Forecast:
-    """Forecast given bins and cells."""
-    params, domain = spread_out(fit.draws, PARAMETER_DRAWS), future.process.data.domain
+    workers: Workers | None = None,
+) -> Counted:
+    """Count ``draws`` paths in given bins and cells."""
     future.process.check_bins(edges)
     counts, exhausted = count_paths(
-        future.process, params, draws, edges, cells, seed, max_events, future.offsets
+        future.process, params, draws, edges, cells, seed, max_events, future.offsets, workers
     )
     # Neighbouring paths share parameters; shuffling makes any subset of draws a fair sample.
     order = np.random.default_rng(seed).permutation(draws)
-    return Forecast(counts[order], edges, cells, domain, exhausted[order])
+    return Counted(counts[order], exhausted[order])
 
 
 def warn_about(fit: Posterior, exhausted: Bools) -> None:

@@ -3,13 +3,19 @@
 import json
 import subprocess
 import sys
+from functools import partial
 
+import cloudpickle
 import numpy as np
 import pyro
 import pytest
 import torch
 
 import bayes_stpp as stpp
+from bayes_stpp.data.cells import total_cell
+from bayes_stpp.predict.counting import count_paths
+from bayes_stpp.predict.forecast import continuing
+from bayes_stpp.workers.task import run_packed, unpack_result
 from tests.contract.case import all_cases, for_each_case
 
 FIRST_OF_EACH_MODEL = {case.model.name: case.name for case in reversed(all_cases())}.values()
@@ -46,6 +52,19 @@ def test_map_is_repeatable_and_leaves_no_trace(case):
     assert global_state() == before
     for name, values in first.samples.items():
         np.testing.assert_array_equal(values, again.samples[name])
+
+
+@for_each_case
+def test_a_worker_simulates_the_same_paths(case):
+    program = case.bind(level=case.model.level)
+    draws = {name: value.numpy()[None] for name, value in case.params(program).items()}
+    end = program.events.end
+    process = continuing(program, program.data, end, end + 1)
+    count = partial(count_paths, process, draws, 8, np.array([end, end + 1]), total_cell())
+    here = count(0).counts
+    there = unpack_result(run_packed(cloudpickle.dumps(count), cloudpickle.dumps((0,)))).counts
+    assert here.sum() > 0
+    np.testing.assert_array_equal(here, there)
 
 
 @for_each_case

@@ -1,0 +1,56 @@
+"""How one task is run, so that its result is the same wherever it runs."""
+
+import functools
+import pickle
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cloudpickle
+import threadpoolctl
+import torch
+
+#: torch's generator and Pyro's handlers belong to a process, so its threads must take turns.
+_TURN = threading.Lock()
+
+
+@functools.cache
+def _libraries() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Compute on one thread, since the number of threads changes how sums are rounded."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with _libraries().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@functools.lru_cache(maxsize=1)
+def _unpack(work: bytes) -> Callable[..., Any]:
+    return pickle.loads(work)
+
+
+def run_packed(work: bytes, task: bytes) -> bytes:
+    """Call a pickled function on pickled arguments; return its result and warnings, pickled."""
+    with _TURN, warnings.catch_warnings(record=True) as caught:
+        function, arguments = _unpack(work), pickle.loads(task)
+        warnings.simplefilter("always", UserWarning)
+        with one_thread():
+            result = function(*arguments)
+    return cloudpickle.dumps((result, [(str(w.message), w.category) for w in caught]))
+
+
+def unpack_result(packed: bytes) -> Any:
+    """Return a task's result, giving its warnings here."""
+    result, caught = pickle.loads(packed)
+    for message, category in caught:
+        warnings.warn(message, category, stacklevel=2)
+    return result
