@@ -22,7 +22,7 @@ def data(*parts: str) -> Path:
     """Return the path of a file or folder of real data."""
     if not os.environ.get("BAYES_STPP_DATA"):
         sys.exit("Set BAYES_STPP_DATA to the folder of real data; see docs/results.md.")
-    path = Path(os.environ["BAYES_STPP_DATA"], *parts)
+    path = Path(os.environ["BAYES_STPP_DATA"], *parts).absolute()
     if not path.exists():
         sys.exit(f"{path} is missing; docs/results.md says who publishes it.")
     return path

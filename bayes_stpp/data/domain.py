@@ -69,7 +69,8 @@ class Domain:
             block = next((b for b in _BLOCK_LENGTHS if span / b <= _MOST_BLOCKS), 3640.0)
         marks: tuple[str, ...] = ()
         if kept.mark is not None:
-            seen = np.unique(kept.mark.codes) if len(kept.time) else range(len(kept.mark.names))
+            counts = np.bincount(kept.mark.codes, minlength=len(kept.mark.names))
+            seen = np.flatnonzero(counts) if len(kept.time) else range(len(counts))
             marks = tuple(kept.mark.names[code] for code in seen)
         return cls(
             events.clock,
@@ -174,7 +175,8 @@ class Domain:
 
     def decode(self, table: Table, window: Window, sequences: tuple[str, ...] = ()) -> Events:
         """Turn events in model units back into the user's terms."""
-        table = table[np.argsort(table.time, kind="stable")]
+        if (table.time[1:] < table.time[:-1]).any():
+            table = table[np.argsort(table.time, kind="stable")]
         events = Events(
             table.time,
             window,

@@ -10,6 +10,8 @@ import numpy as np
 from bayes_stpp.ops.arrays import Floats, Ints
 
 COLUMNS = ("time", "x", "y", "mark", "magnitude", "sequence")
+#: Long tables are filled this many rows at a time, which stay in the cache from column to column.
+_CACHED_ROWS = 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +31,23 @@ class Table:
     ) -> "Table":
         """Assemble a table from columns, broadcasting scalars."""
         values = np.empty((len(time), len(COLUMNS)))
-        values[:, 0], values[:, 1:3], values[:, 3] = time, xy, mark
-        values[:, 4], values[:, 5] = magnitude, sequence
+        columns = ((0, time), (slice(1, 3), xy), (3, mark), (4, magnitude), (5, sequence))
+        if len(time) <= _CACHED_ROWS:
+            for column, given in columns:
+                values[:, column] = given
+            return cls(values)
+        whole = [(c, np.broadcast_to(given, values[:, c].shape)) for c, given in columns]
+        for first in range(0, len(time), _CACHED_ROWS):
+            rows = slice(first, first + _CACHED_ROWS)
+            for column, given in whole:
+                values[rows, column] = given[rows]
         return cls(values)
 
     @classmethod
     def join(cls, tables: Sequence["Table"]) -> "Table":
         """Stack tables in the order given."""
+        if len(tables) == 1:
+            return tables[0]
         values = np.concatenate([np.empty((0, len(COLUMNS))), *(t.values for t in tables)])
         if all(table.counts is None for table in tables):
             return cls(values)
@@ -45,9 +57,14 @@ class Table:
         return len(self.values)
 
     def __getitem__(self, rows: Any) -> "Table":
+        if isinstance(rows, np.ndarray) and rows.dtype == bool:
+            if len(rows) == len(self) and rows.all():
+                return self
+            rows = np.flatnonzero(rows)
+            if len(rows) > _CACHED_ROWS and rows[-1] - rows[0] < len(rows):
+                rows = slice(rows[0], rows[-1] + 1)  # A stretch of a long table needs no copy.
         counts = None if self.counts is None else self.counts[rows]
         if isinstance(rows, np.ndarray):  # Several times faster than NumPy's general indexing.
-            rows = np.flatnonzero(rows) if rows.dtype == bool else rows
             return Table(self.values.take(rows, 0), counts)
         return Table(self.values[rows], counts)
 
@@ -62,13 +79,18 @@ class Table:
 
     def sorted(self) -> "Table":
         """Order by sequence and time, breaking ties by the other columns and never by position."""
-        step, gap = np.diff(self.values[:, 5]), np.diff(self.values[:, 0])
-        if ((step > 0) | ((step == 0) & (gap > 0))).all():
+        if _ascends(self.sequence, self.time):
             return self
-        return self[np.lexsort(self.values[:, [4, 3, 2, 1, 0, 5]].T)]
+        order = np.argsort(self.time)
+        order = order[np.argsort(self.sequence[order], kind="stable")]
+        if not _ascends(self.sequence[order], self.time[order]):
+            order = np.lexsort(self.values[:, [4, 3, 2, 1, 0, 5]].T)
+        return self[order]
 
     def in_sequence(self, sequence: Any) -> "Table":
         """Return the same events under other sequence numbers."""
+        if np.ndim(sequence) == 0 and (self.sequence == sequence).all():
+            return self
         values = self.values.copy()
         values[:, 5] = sequence
         return Table(values, self.counts)
@@ -97,3 +119,9 @@ class Table:
     def sequence(self) -> Ints:
         """Sequence numbers, ``[events]``."""
         return self.values[:, 5].astype(np.int64)
+
+
+def _ascends(sequence: Ints, time: Floats) -> bool:
+    """Tell whether rows are in order of sequence and time, with no ties."""
+    same = sequence[1:] == sequence[:-1]
+    return bool(((sequence[1:] > sequence[:-1]) | (same & (time[1:] > time[:-1]))).all())

@@ -55,7 +55,9 @@ class Window:
 
     def holds(self, time: Floats, sequence: Ints) -> Bools:
         """Tell which events are scored."""
-        return (time >= self.start[sequence]) & (time < self.end[sequence]) & self.recorded(time)
+        own = 0 if len(self) == 1 else sequence
+        inside = (time >= self.start[own]) & (time < self.end[own])
+        return inside & self.recorded(time) if len(self.gaps) else inside
 
     def segments(self, cuts: Floats, start: Floats | None = None) -> "Segments":
         """Divide each sequence's time from ``start`` to its end at the sorted ``cuts``."""
@@ -96,6 +98,10 @@ class Segments:
 
     def locate(self, events: Table) -> Ints:
         """Find the segment that holds each event; -1 if none does."""
+        if len(self) and self.sequence[-1] == 0 and not events.sequence.any():
+            found = np.searchsorted(np.append(self.start, self.end[-1]), events.time, "right") - 1
+            found[found == len(self)] = -1
+            return found
         found = self.following(events)
         return np.where(events.time >= np.append(self.start, np.inf)[found], found, -1)
 

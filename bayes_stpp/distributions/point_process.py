@@ -47,7 +47,7 @@ class PointProcess(TorchDistribution):
         return self.process.likelihood_of(value)(self.params)
 
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
-        """Simulate the window by thinning. With no ``seed``, one comes from torch's generator."""
+        """Simulate the window exactly. With no ``seed``, one comes from torch's generator."""
         if len(sample_shape):
             raise NotImplementedError(
                 "Point patterns differ in length and cannot be stacked. Call sample() once for "
@@ -65,7 +65,7 @@ class PointProcess(TorchDistribution):
                     f"The simulated path passed its budget of {limit:,} events. The parameters may "
                     "be explosive; if they are not, raise max_events."
                 )
-        return tensor(Table.join(tables).sorted().values)
+        return torch.from_numpy(Table.join(tables).sorted().values)
 
 
 class _Named(dict[str, Any]):

@@ -16,7 +16,7 @@ from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
 from bayes_stpp.errors import InputError
-from bayes_stpp.intensities.base import Intensity, Params, Term
+from bayes_stpp.intensities.base import Intensity, Params, Term, Terms
 from bayes_stpp.intensities.level import Level, LevelLikelihood, LevelPaths, ceiling
 from bayes_stpp.intensities.paths import Budget, Draws, Launch, count_draws, params_at
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
@@ -38,7 +38,7 @@ class Process:
     @cached_property
     def observed(self) -> Tensor:
         """The events in the window as ``[events, 6]``: the value to observe."""
-        return tensor(self.data.scored.values)
+        return torch.from_numpy(self.data.scored.values)
 
     @cached_property
     def likelihood(self) -> "Likelihood":
@@ -124,7 +124,8 @@ class Process:
                 levels.observe(
                     np.bincount(step.events.sequence, minlength=len(draw)), step.integral
                 )
-            yield step.events[data.window.recorded(step.events.time)]
+            gapless = not len(data.window.gaps)
+            yield step.events if gapless else step.events[data.window.recorded(step.events.time)]
 
     def start_levels(
         self, level: Level, data: Observation, draws: Draws, draw: Ints
@@ -166,8 +167,11 @@ class Likelihood:
         if len(window) == 1:
             cuts = data.domain.blocks(window.start[0], window.end[0])
         self.blocks, self._segments = window.segments(cuts), process.segments(cuts)
-        self._events = Table.join([data.history, scored]).sorted()
-        self._terms = process.intensity.terms(self._events, scored, self._segments)
+        self._events = data.table
+        if scored is not data.scored or len(data.history) + len(scored) < len(data.table):
+            self._events = Table.join([data.history, scored]).sorted()
+        is_scored = self._events.time >= window.start[self._events.sequence]
+        self._summed = process.intensity.summed_terms(self._events, is_scored, self._segments)
         self._magnitudes = process.intensity.log_magnitude_density(scored)
         self._recorded, self._level = tensor(window.recorded(self._segments.start)), None
         if process.level is not None:
@@ -176,21 +180,30 @@ class Likelihood:
         block = self.blocks.locate(Table.of(self._segments.start, sequence=self._segments.sequence))
         self._in_window = torch.from_numpy(np.flatnonzero(block >= 0))
         self._segment_block = torch.from_numpy(block[block >= 0])
-        self._event_block = torch.from_numpy(self.blocks.locate(scored))
+
+    @cached_property
+    def _terms(self) -> Terms:
+        return self._intensity.terms(self._events, self._scored, self._segments)
+
+    @cached_property
+    def _event_block(self) -> Tensor:
+        return torch.from_numpy(self.blocks.locate(self._scored))
 
     def parts(self, params: Params) -> tuple[Tensor, Tensor]:
         """Return log λ at each event, and each segment's survival term: -Λ if there is no level."""
         log_rate, integrals = self._terms(params)
+        return log_rate, self._survival(params, integrals)
+
+    def _survival(self, params: Params, integrals: Tensor) -> Tensor:
         integrals = integrals * self._recorded
         if self._level is None:
-            return log_rate, -integrals
-        survival = self._level(params, integrals, self._intensity.growth(params))
-        return log_rate, survival[self._in_window]
+            return -integrals
+        return self._level(params, integrals, self._intensity.growth(params))[self._in_window]
 
     def __call__(self, params: Params) -> Tensor:
         """Return the log-likelihood."""
-        log_rate, survival = self.parts(params)
-        return log_rate.sum() + survival.sum() + self.magnitudes(params)
+        log_rate, integrals = (self._summed or self._terms)(params)
+        return log_rate.sum() + self._survival(params, integrals).sum() + self.magnitudes(params)
 
     def share(self, part: int, parts: int) -> Term:
         """Return the terms of every ``parts``-th event, with that share of the survival term."""

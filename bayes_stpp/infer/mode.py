@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -20,6 +21,8 @@ _TRIAL_STEPS, _TRIAL_SHARE = 25, 0.1
 _MOST_STEPS = 2000
 #: The steps over which the gain is compared with the tolerance.
 _PATIENCE = 10
+#: A search also ends after this many evaluations in a row within this share of the tolerance.
+_IDLE, _NEGLIGIBLE = 3, 1e-3
 #: One run of L-BFGS moves no coordinate further, which keeps trial steps off absurd scales.
 _TRUST = 3.0
 
@@ -99,13 +102,20 @@ def _lbfgs(
 ) -> Mode:
     (best, gradient), free = loss(start), start
     losses: list[float] = []
+    idle = 0
     if best == math.inf:
         return Mode(start, best, np.array([best]), False)
 
     def scaled(point: Floats) -> tuple[float, Floats]:
-        value, slope = loss(point)
+        nonlocal best, gradient, free, idle
+        value, slope = (best, gradient) if np.array_equal(point, free) else loss(point)
+        idle = idle + 1 if abs(value - best) < _NEGLIGIBLE * tolerance else 0
+        if value < best:
+            best, gradient, free = value, slope, point.copy()
+        if idle > _IDLE:
+            raise _Exact
         # The line search cannot interpolate an infinite value, but backs away from a high one.
-        return (value / scale if value < math.inf else best / scale + 1), slope / scale
+        return (value / scale if value < math.inf else before / scale + 1), slope / scale
 
     def settled() -> bool:
         return len(losses) > _PATIENCE and losses[-_PATIENCE - 1] - losses[-1] < tolerance
@@ -118,25 +128,25 @@ def _lbfgs(
 
     while len(losses) < steps:
         scale = max(float(np.linalg.norm(gradient)), 1.0)  # So that the first step has length 1.
-        found = optimize.minimize(
-            scaled,
-            free,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=optimize.Bounds(free - _TRUST, free + _TRUST),
-            callback=watch,
-            options={"maxiter": steps - len(losses), "maxcor": 40, "ftol": 0, "gtol": 0},
-        )
-        value, gradient = loss(found.x)
-        stalled, confined = (
-            best - value < tolerance,
-            np.abs(found.x - free).max() > 0.999 * _TRUST,
-        )
-        if value < best:
-            free, best = found.x, value
-        if stalled or (settled() and not confined):
+        before, centre, idle = best, free, 0
+        with suppress(_Exact):
+            optimize.minimize(
+                scaled,
+                centre,
+                jac=True,
+                method="L-BFGS-B",
+                bounds=optimize.Bounds(centre - _TRUST, centre + _TRUST),
+                callback=watch,
+                options={"maxiter": steps - len(losses), "maxcor": 40, "ftol": 0, "gtol": 0},
+            )
+        confined = np.abs(free - centre).max() > 0.999 * _TRUST
+        if before - best < tolerance or ((settled() or idle > _IDLE) and not confined):
             return Mode(free, best, np.array(losses), True)
     return Mode(free, best, np.array(losses), False)
+
+
+class _Exact(Exception):
+    """The loss has stopped changing, and further line searches would only probe its rounding."""
 
 
 def shuffled(count: int, rng: np.random.Generator) -> Iterator[int]:

@@ -110,6 +110,8 @@ class BackgroundPaths(Paths):
         counts = rng.poisson(np.where(scale > 0, bound, 0.0) * scale * (end - start))
         path = np.repeat(np.arange(len(draw)), counts)
         time = times_within(start, end, len(path), rng)
+        if len(draw) == 1:  # A lone path may be long, and is far cheaper to sort now than later.
+            time.sort()
         kept = thin(totals[draw[path], self.slots.index(time) - first], bound[path], rng)
         kept[kept] = budget.spend(path[kept])
         return Step(self.dress(path[kept], time[kept]), integral)

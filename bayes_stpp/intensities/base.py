@@ -9,6 +9,7 @@ from torch import Tensor
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.paths import Launch, Paths
+from bayes_stpp.ops.arrays import Bools
 
 #: One value of every parameter, as float64 tensors.
 Params = Mapping[str, Tensor]
@@ -49,6 +50,10 @@ class Intensity(ABC):
         """Return ``log_rate`` and ``integral`` together. Override it if they share work."""
         log_rate, integral = self.log_rate(events, queries), self.integral(events, segments)
         return lambda params: (log_rate(params), integral(params))
+
+    def summed_terms(self, events: Table, scored: Bools, segments: Segments) -> Terms | None:
+        """Return Σ log λ over the ``scored`` events and ``integral``, if that beats ``terms``."""
+        return None
 
     def log_background(self, events: Table, queries: Table) -> Term | None:
         """Return the log of the part of λ that no event caused, if λ is a sum of such parts."""

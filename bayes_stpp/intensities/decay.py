@@ -7,10 +7,8 @@ from torch import Tensor
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
 from bayes_stpp.ops.arrays import tensor
+from bayes_stpp.ops.decay_likelihood import FORGOTTEN
 from bayes_stpp.ops.scan import linear_scan
-
-#: After this many time scales a contribution has fallen to 2e-16 of its start.
-FORGOTTEN = 36.0
 
 
 class DecayIntegral:

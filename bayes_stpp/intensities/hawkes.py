@@ -17,11 +17,14 @@ from bayes_stpp.data.region import Region
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.additive import Additive
-from bayes_stpp.intensities.base import Intensity, Params, Term
+from bayes_stpp.intensities.background import Background
+from bayes_stpp.intensities.base import Intensity, Params, Term, Terms
 from bayes_stpp.intensities.cascade import CascadePaths
-from bayes_stpp.intensities.decay import FORGOTTEN, DecayIntegral
+from bayes_stpp.intensities.decay import DecayIntegral
+from bayes_stpp.intensities.decay_paths import DecayPaths
 from bayes_stpp.intensities.paths import Launch, Paths, Step
-from bayes_stpp.ops.arrays import Floats, Ints, choose, search_within, tensor
+from bayes_stpp.ops.arrays import Bools, Floats, Ints, choose, search_within, tensor
+from bayes_stpp.ops.decay_likelihood import FORGOTTEN, DecayLikelihood
 from bayes_stpp.ops.excitation import DecaySum, NearSum
 from bayes_stpp.ops.pairs import Points
 from bayes_stpp.ops.polygon import MassTable
@@ -96,18 +99,49 @@ class HawkesIntensity(Additive):
 
         return term
 
+    def summed_terms(self, events: Table, scored: Bools, segments: Segments) -> Terms | None:
+        if self.region is not None or not isinstance(self.background, Background):
+            return None
+        slots = self.background.slots(segments.start, segments.end)
+        integrate = slots.integrator(segments.start, segments.end)
+        edges = np.column_stack([segments.start, segments.end]).ravel()
+        probes = edges, segments.sequence.repeat(2)
+        sweep = DecayLikelihood(points(events), scored, slots.index(events.time), *probes)
+        kinds = int(events.mark.max(initial=0)) + 1
+        segment = segments.locate(events)
+        cell = np.where(segment >= 0, segment * kinds + events.mark, -1)
+        born = tensor(events.tally(cell, len(segments) * kinds).reshape(-1, kinds))
+
+        def terms(params: Params) -> tuple[Tensor, Tensor]:
+            rate, branching = (
+                torch.atleast_1d(params["rate"]),
+                torch.atleast_2d(params["branching"]),
+            )
+            scale, log_course = params["time_scale"], slots.log_course(params)
+            total, left = sweep(rate, log_course.exp(), branching / scale, scale)
+            # What a segment's events and earlier ones were owed, less what is still owed after it.
+            offspring = branching.sum(1)
+            triggered = born @ offspring[:kinds] + (left[::2] - left[1::2]) @ offspring
+            return total, rate.sum() * integrate(log_course) + triggered
+
+        return terms
+
     def growth(self, params: Params) -> Tensor:
         return spectral_radius(params["branching"])
 
     def paths(self, launch: Launch) -> Paths:
-        return HawkesPaths(self, launch)
+        background = self.background.paths(launch)
+        if self.region is None:
+            return DecayPaths(launch, background)
+        return HawkesPaths(launch, background, self.region)
 
 
 class HawkesPaths(CascadePaths):
-    """The cascade of a Hawkes process. Its integral needs one decaying sum per path."""
+    """The cascade of a Hawkes process in space. Its integral needs one decaying sum per path."""
 
-    def __init__(self, intensity: HawkesIntensity, launch: Launch) -> None:
-        super().__init__(launch, intensity.background.paths(launch), intensity.region)
+    def __init__(self, launch: Launch, background: Paths, region: Region) -> None:
+        super().__init__(launch, background, region)
+        self._boundary = region.boundary
         draws, count = launch.draws, len(launch.draws["branching"])
         kinds = math.isqrt(draws["branching"][0].size)
         self._matrix = draws["branching"].reshape(count * kinds, kinds)
@@ -123,8 +157,7 @@ class HawkesPaths(CascadePaths):
         recent = history[::-1][: np.searchsorted(ages, FORGOTTEN * self._time_scale.max())]
         if not len(recent):
             return
-        tracked = self.region if launch.tracked else None
-        mass = None if tracked is None else MassTable(tracked.boundary, recent.xy)
+        mass = MassTable(self._boundary, recent.xy) if launch.tracked else None
         parents = []
         for draw, scale in enumerate(self._time_scale):
             path = np.flatnonzero(launch.draw == draw)
@@ -152,19 +185,16 @@ class HawkesPaths(CascadePaths):
         return self._child(parents, np.maximum(time, np.nextafter(parents.time, np.inf)))
 
     def _child(self, parents: Table, time: Floats) -> Table:
-        draw, rng, xy = self.launch.draw[parents.sequence], self.launch.rng, parents.xy
+        draw, rng = self.launch.draw[parents.sequence], self.launch.rng
         mark = choose(self._matrix, draw * self._totals.shape[1] + parents.mark, rng)
-        if self.region is not None:
-            xy = rng.normal(xy, self.launch.draws["space_scale"][draw, None])
+        xy = rng.normal(parents.xy, self.launch.draws["space_scale"][draw, None])
         return Table.of(time, xy, mark, sequence=parents.sequence)
 
     def triggered(self, step: Step, start: float, end: float) -> Floats:
         events, paths = step.events, len(self.launch)
         draw = self.launch.draw[events.sequence]
-        born = self.fertility(events, draw)
-        if self.region is not None:
-            scale = self.launch.draws["space_scale"][draw]
-            born = born * self.region.boundary.gaussian_mass(events.xy, scale)
+        scale = self.launch.draws["space_scale"][draw]
+        born = self.fertility(events, draw) * self._boundary.gaussian_mass(events.xy, scale)
         left = born * np.exp(-(end - events.time) / self._time_scale[draw])
         before = self._owed + np.bincount(events.sequence, born, paths)
         self._owed *= np.exp(-(end - start) / self._time_scale[self.launch.draw])

@@ -27,6 +27,8 @@ def search_within(group: Ints, value: Floats, at_group: Ints, at_value: Floats) 
 
     The rows must be sorted by group, then by value.
     """
+    if len(group) and len(at_group) and group[0] == group[-1] == at_group.min() == at_group.max():
+        return np.searchsorted(value, at_value).astype(np.int64, copy=False)
     # NumPy orders complex numbers by real part first, which makes this an exact two-key search.
     return np.searchsorted(_keys(group, value), _keys(at_group, at_value)).astype(np.int64)
 
