@@ -163,14 +163,16 @@ def attention(bench: Bench) -> Iterator[Row]:
     """Train on the taxi sequences."""
     folder = data("sequences", "taxi")
     ours = bench.run(None, "ours", "attention", folder=folder)
-    peer = bench.run("easytpp", "easytpp", "train", folder=folder, epochs=1) | {"epochs": 1}
-    notes = tuple(
-        f", {side['gb']:.1f} GB; score {side['score']:.3f} after {side['epochs']:.0f} epoch(s) "
-        f"in {_time(side['seconds'])}"
-        for side in (ours, peer)
-    )
-    seconds = (side["per_event"] * 1000 for side in (ours, peer))
-    yield _faster("`attention`, 1,000 events", *seconds, 20, (notes[0], f" (AttNHP){notes[1]}"))
+    small = {"hidden_size": 16, "time_emb_size": 4, "loss_integral_num_sample_per_step": 10}
+    for name, settings, least in (("AttNHP", {}, 20), ("AttNHP at half size", small, None)):
+        peer = bench.run("easytpp", "easytpp", "train", folder=folder, epochs=1, settings=settings)
+        own, other = (
+            f", {side['gb']:.1f} GB; score {side['score']:.3f} after {side.get('epochs', 1):.0f} "
+            f"epoch(s) in {_time(side['seconds'])}"
+            for side in (ours, peer)
+        )
+        seconds = (side["per_event"] * 1000 for side in (ours, peer))
+        yield _faster("`attention`, 1,000 events", *seconds, least, (own, f" ({name}){other}"))
 
 
 def scaling(bench: Bench) -> Iterator[Row]:

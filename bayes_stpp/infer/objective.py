@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Independent, LogNormal, Normal, biject_to
 
 from bayes_stpp.distributions.process import Process
 from bayes_stpp.errors import FitError, listing
+from bayes_stpp.infer.free_prior import FreePrior
 from bayes_stpp.infer.journal import Journal
 from bayes_stpp.models.program import Program
 from bayes_stpp.ops.arrays import Floats, tensor
@@ -37,30 +37,9 @@ class Objective:
     ) -> None:
         self.program, self._batch_size, self.journal = program, batch_size, journal
         self.workers = workers or Workers()
-        parameters = program.parameters
-        self._fixed = {name: p.value for name, p in parameters.items() if p.fixed}
-        self._priors = {name: p.distribution for name, p in parameters.items() if not p.fixed}
-        self._transforms = {name: biject_to(prior.support) for name, prior in self._priors.items()}
-        self._shapes = {
-            n: t.inverse_shape(parameters[n].shape) for n, t in self._transforms.items()
-        }
-        self._sizes = [math.prod(shape) for shape in self._shapes.values()]
-        ends = np.cumsum(self._sizes, dtype=int)
-        self.sites = {
-            name: slice(int(end - size), int(end))
-            for name, size, end in zip(self._shapes, self._sizes, ends, strict=True)
-        }
-        self.size, self.evaluations = sum(self._sizes), 0
-        # Normal and log-normal priors are normal in the free vector, and are summed in one go.
-        self._normal: dict[str, bool] = {}
-        self._mean, self._precision, self._logged = tensor(np.zeros((3, self.size)))
-        for name, prior in self._priors.items():
-            base = prior.base_dist if isinstance(prior, Independent) else prior
-            if isinstance(base, Normal | LogNormal):
-                site, self._normal[name] = self.sites[name], isinstance(base, LogNormal)
-                self._mean[site], self._precision[site] = base.loc.ravel(), base.scale.ravel() ** -2
-                self._logged[site] = float(self._normal[name])
-        self._constant = (self._precision[self._precision > 0] / (2 * math.pi)).log().sum() / 2
+        self._fixed = {name: p.value for name, p in program.parameters.items() if p.fixed}
+        self._prior = FreePrior(program.parameters)
+        self.sites, self.size, self.evaluations = self._prior.sites, self._prior.size, 0
 
     @cached_property
     def batches(self) -> list[Process]:
@@ -74,38 +53,25 @@ class Objective:
         if all(spread is None for spread in given.values()):
             return None
         parts = (
-            np.broadcast_to(0.1 if s is None else s, self._shapes[n]) for n, s in given.items()
+            np.broadcast_to(0.1 if s is None else s, self._prior.shapes[n])
+            for n, s in given.items()
         )
         return np.concatenate([part.ravel() for part in parts])
 
     def unconstrain(self, params: Mapping[str, Tensor]) -> Floats:
         """Pack values of the learned parameters."""
-        parts = [t.inv(tensor(params[name])).ravel() for name, t in self._transforms.items()]
+        parts = [t.inv(tensor(params[name])).ravel() for name, t in self._prior.transforms.items()]
         return torch.cat([tensor([]), *parts]).numpy()
-
-    def _split(self, free: Tensor) -> dict[str, Tensor]:
-        pieces = zip(self._shapes.items(), free.split(self._sizes, dim=-1), strict=True)
-        return {name: part.reshape((*free.shape[:-1], *shape)) for (name, shape), part in pieces}
 
     def constrain(self, free: Floats) -> dict[str, Floats]:
         """Unpack ``[..., size]`` vectors into the learned parameters."""
-        parts = self._split(tensor(free))
-        return {name: self._transforms[name](part).numpy() for name, part in parts.items()}
+        parts = self._prior.split(tensor(free))
+        return {name: self._prior.transforms[name](part).numpy() for name, part in parts.items()}
 
     def log_joint(self, free: Tensor, batch: int | None = None, jacobian: bool = True) -> Tensor:
         """Return the log density; for a ``batch``, an unbiased estimate from that minibatch."""
-        params = dict(self._fixed)
-        terms = [self._constant - (free - self._mean).square() @ self._precision / 2]
-        if not jacobian:
-            terms.append(-free @ self._logged)
-        for name, part in self._split(free).items():
-            if name in self._normal:
-                params[name] = part.exp() if self._normal[name] else part
-                continue
-            params[name] = value = self._transforms[name](part)
-            terms.append(self._priors[name].log_prob(value))
-            if jacobian:
-                terms.append(self._transforms[name].log_abs_det_jacobian(part, value).sum())
+        learned, prior = self._prior(free, jacobian)
+        params, terms = self._fixed | learned, [prior]
         if self.program.coupling is not None:
             terms.append(self.program.coupling(params))
         process = self.program.process if batch is None else self.batches[batch]
@@ -139,7 +105,7 @@ class Objective:
     def failure(self, free: Floats) -> FitError:
         """Name the term that is not finite at a point."""
         params = self._fixed | {name: tensor(v) for name, v in self.constrain(free).items()}
-        terms = {f"the prior of {n}": p.log_prob(params[n]) for n, p in self._priors.items()}
+        terms = {f"the prior of {n}": p.log_prob(params[n]) for n, p in self._prior.priors.items()}
         log_rate, survival = self.program.process.likelihood.parts(params)
         terms[f"the log intensity at {int((~log_rate.isfinite()).sum()):,} event(s)"] = log_rate
         terms["the integral of the intensity"] = survival

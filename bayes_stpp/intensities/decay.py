@@ -1,14 +1,14 @@
 """Integrals of exponentially decaying contributions over segments of time."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
-from bayes_stpp.ops.arrays import tensor
+from bayes_stpp.ops.adjoint import Pullback, by_hand
+from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.ops.decay_likelihood import FORGOTTEN
-from bayes_stpp.ops.scan import linear_scan
+from bayes_stpp.ops.scan import scan
 
 
 class DecayIntegral:
@@ -30,25 +30,38 @@ class DecayIntegral:
         self.events, segment, ahead = events[order], segment[order], ahead[order]
         self._inside = int((ahead <= 0).sum())
         self._ages = ahead[self._inside :]
-        self._lag = tensor(np.where(ahead <= 0, segments.end[segment] - self.events.time, ahead))
-        self._segment = torch.from_numpy(segment)
-        self._widths, self._continues = (
-            tensor(segments.end - segments.start),
-            tensor(~segments.opens),
-        )
+        self._lag = np.where(ahead <= 0, segments.end[segment] - self.events.time, ahead)
+        self._segment, self._widths = segment, segments.end - segments.start
+        self._continues = 1.0 * ~segments.opens[1:]
 
     def __call__(self, weight: Tensor, scale: Tensor) -> Tensor:
         """Integrate with ``weight`` a scalar or ``[events]``, and time scale τ."""
-        inside = self._inside
-        used = inside + int(np.searchsorted(self._ages, FORGOTTEN * float(scale.detach())))
-        weight = weight.expand(len(self._lag))[:used]
-        left = weight * torch.exp(self._lag[:used] * (-1 / scale))
-        zeros, segment = torch.zeros_like(self._widths), self._segment
-        born = zeros.index_add(0, segment[:inside], weight[:inside])
-        carried = zeros.index_add(0, segment[:inside], left[:inside])
-        inherited = zeros.index_add(0, segment[inside:used], left[inside:])
-        spent = -torch.expm1(self._widths * (-1 / scale))
-        at_start = linear_scan(
-            (1 - spent).roll(1) * self._continues, carried.roll(1) * self._continues + inherited
+        used = self._inside + int(np.searchsorted(self._ages, FORGOTTEN * float(scale.detach())))
+        return by_hand(self._apply, weight.expand(len(self._lag))[:used], scale)
+
+    def _apply(self, weight: Floats, scale: Floats) -> tuple[Floats, Pullback]:
+        inside, count, continues = self._inside, len(self._widths), self._continues
+        lag, own, later = (
+            self._lag[: len(weight)],
+            *np.split(self._segment[: len(weight)], [inside]),
         )
-        return at_start * spent + (born - carried)
+        decay = np.exp(lag * (-1 / scale))
+        left, spent = weight * decay, -np.expm1(self._widths * (-1 / scale))
+        born, carried = (np.bincount(own, part[:inside], count) for part in (weight, left))
+        kept, gain = np.zeros(count), 1.0 * np.bincount(later, left[inside:], count)
+        kept[1:] = (1 - spent[:-1]) * continues
+        gain[1:] += carried[:-1] * continues
+        at_start, through_scan = scan(kept, gain[:, None])
+
+        def pullback(pull: Floats) -> tuple[Floats, Floats]:
+            by_kept, by_gain = through_scan((pull * spent)[:, None])
+            by_carried, by_spent = -pull, pull * at_start[:, 0]
+            by_carried[:-1] += by_gain[1:, 0] * continues
+            by_spent[:-1] -= by_kept[1:] * continues
+            by_left = np.concatenate([by_carried[own], by_gain[later, 0]])
+            by_weight = by_left * decay
+            by_scale = by_weight @ (weight * lag) - by_spent @ ((1 - spent) * self._widths)
+            by_weight[:inside] += pull[own]
+            return by_weight, by_scale / scale**2
+
+        return at_start[:, 0] * spent + (born - carried), pullback

@@ -9,9 +9,9 @@ reaches 1, so no path can explode. The level is integrated out of the likelihood
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from bayes_stpp.data.clock import Clock
@@ -19,9 +19,10 @@ from bayes_stpp.data.stored import storable
 from bayes_stpp.data.window import Segments, Window
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.intensities.paths import Draws
+from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
-from bayes_stpp.ops.gamma import draw_gamma_below, log_gamma_cdf
-from bayes_stpp.ops.scan import linear_scan
+from bayes_stpp.ops.gamma import draw_gamma_below, log_marginal
+from bayes_stpp.ops.scan import scan
 
 #: The level looks back this many blocks; at the longest default memory, 90, older ones weigh 3e-4.
 WARM_UP, LONGEST_MEMORY = 730, 90
@@ -67,39 +68,46 @@ class LevelLikelihood:
 
     def __init__(self, level: Level, segments: Segments, counts: Ints) -> None:
         same_block = (np.diff(level.index(segments.start), prepend=-1) == 0) & ~segments.opens
-        self._block, self._counts = level.block, tensor(counts)
-        self._same, self._next = tensor(same_block), tensor(~same_block & ~segments.opens)
+        self._block, self._counts = level.block, counts.astype(float)
+        self._same, self._next = 1.0 * same_block, 1.0 * (~same_block & ~segments.opens)
 
     def gamma(self, params: Params, integrals: Tensor) -> Tensor:
         """Return the level's shape and rate at each segment's start, ``[segments, 2]``."""
-        previous = torch.stack([self._counts, integrals], dim=1).roll(1, 0)
-        carry = self._same + self._next * torch.exp(-self._block / params["level_memory"])
-        discounted = linear_scan(carry, carry[:, None] * previous)
-        this_block = linear_scan(self._same, self._same[:, None] * previous)
-        return torch.lerp(this_block, discounted, params["level_gain"]) + params["level_sd"] ** -2
+        own = (params[name] for name in ("level_sd", "level_memory", "level_gain"))
+        return by_hand(self._gamma, integrals, *own)
+
+    def _gamma(
+        self, integrals: Floats, sd: Floats, memory: Floats, gain: Floats
+    ) -> tuple[Floats, Pullback]:
+        previous, same = np.zeros((len(integrals), 2)), self._same
+        previous[1:, 0], previous[1:, 1] = self._counts[:-1], integrals[:-1]
+        discount = np.exp(-self._block / memory)
+        carry = same + self._next * discount
+        discounted, through_discounted = scan(carry, carry[:, None] * previous)
+        this_block, through_block = scan(same, same[:, None] * previous)
+
+        def pullback(pull: Floats) -> tuple[Floats, ...]:
+            by_carry, by_past = through_discounted(gain * pull)
+            by_carry += (by_past * previous).sum(axis=1)
+            by_previous = carry * by_past[:, 1] + same * through_block((1 - gain) * pull)[1][:, 1]
+            return (
+                np.append(by_previous, 0.0)[1:],
+                -2 * pull.sum() / sd**3,
+                by_carry @ self._next * discount * self._block / memory**2,
+                (pull * (discounted - this_block)).sum(),
+            )
+
+        return this_block + gain * (discounted - this_block) + sd**-2, pullback
 
     def compensator(self, params: Params, integrals: Tensor, growth: Tensor | None) -> Tensor:
         """Return -log P(no further event) over each segment, if its events are at its start."""
-        shape, rate = self.gamma(params, integrals).unbind(1)
-        shape = shape + self._counts
-        value = shape * torch.log1p(integrals / rate)
-        if growth is None:
-            return value
-        limits = torch.cat([rate + integrals, rate]) * ceiling(growth)
-        after, before = log_gamma_cdf(shape.repeat(2), limits).view(2, -1)
-        return value - after + before
+        seen = self.gamma(params, integrals) + tensor(np.outer(self._counts, [1, 0]))
+        return -by_hand(partial(log_marginal, 0 * self._counts), seen, integrals, ceiling(growth))
 
     def __call__(self, params: Params, integrals: Tensor, growth: Tensor | None) -> Tensor:
         """Return log E[level^N · exp(-level · Λ)] for each segment, which replaces -Λ."""
-        shape, rate = self.gamma(params, integrals).unbind(1)
-        shapes, rates = shape + self._counts, rate + integrals
-        value = shapes.lgamma() - shape.lgamma() - self._counts * rates.log()
-        value = value - shape * torch.log1p(integrals / rate)
-        if growth is None:
-            return value
-        limits = torch.cat([rates, rate]) * ceiling(growth)
-        after, before = log_gamma_cdf(torch.cat([shapes, shape]), limits).view(2, -1)
-        return value + after - before
+        gamma = self.gamma(params, integrals)
+        return by_hand(partial(log_marginal, self._counts), gamma, integrals, ceiling(growth))
 
 
 class LevelPaths:

@@ -6,13 +6,12 @@ The cost is events × types, and no array of the events' length enters autograd.
 """
 
 import math
-from typing import Any
 
 import numba
 import numpy as np
-import torch
 from torch import Tensor
 
+from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Bools, Floats, Ints, search_within
 from bayes_stpp.ops.pairs import Points
 
@@ -47,36 +46,27 @@ class DecayLikelihood:
         self, rate: Tensor, course: Tensor, weight: Tensor, scale: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Return the sum, and ``[probes, types]``. No scored event may precede the first probe."""
-        return _Sweep.apply(self, rate, course, weight, scale)
+        return by_hand(self._apply, rate, course, weight, scale)
 
-    def sweep(self, rate: Floats, course: Floats, weight: Floats, scale: float) -> tuple[Any, ...]:
-        """Return the sum, the probes, the probes' slopes, and the sum's gradient by each input."""
+    def _apply(
+        self, rate: Floats, course: Floats, weight: Floats, scale: Floats
+    ) -> tuple[tuple[float, Floats], Pullback]:
         first = 0
         if self._earliest > -math.inf:
             first = int(np.searchsorted(self._events.time, self._earliest - FORGOTTEN * scale))
         decay = self._gap[first:] * (-1 / scale)
         np.exp(np.minimum(decay, 0, out=decay), out=decay)
-        return _sweep(
+        total, probes, slopes, by_rate, by_course, by_into, by_scale = _sweep(
             self._gap[first:], decay, self._events.kind[first:], self._scored[first:],
             self._slot[first:], self._stop - first, self._lag,
-            rate, course, np.ascontiguousarray(weight.T), scale, (0,) * (len(rate) == 1),
+            rate, course, np.ascontiguousarray(weight.T), float(scale), (0,) * (len(rate) == 1),
         )  # fmt: skip
 
+        def pullback(pull: Floats, probe_pull: Floats) -> tuple[Floats, ...]:
+            whole = pull * by_scale + (probe_pull * slopes).sum()
+            return pull * by_rate, pull * by_course, pull * by_into.T, whole
 
-class _Sweep(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, kernel: DecayLikelihood, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        rate, course, weight, scale = (value.detach().contiguous() for value in inputs)
-        found = kernel.sweep(rate.numpy(), course.numpy(), weight.numpy(), float(scale))
-        total, probes, *ctx.slopes = (torch.as_tensor(v, dtype=torch.float64) for v in found)
-        return total, probes
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, pull: Tensor, probe_pull: Tensor) -> tuple[Tensor | None, ...]:
-        probes, by_rate, by_course, by_weight, by_scale = ctx.slopes
-        by_scale = pull * by_scale + (probe_pull * probes).sum()
-        return None, pull * by_rate, pull * by_course, pull * by_weight.T, by_scale
+        return (total, probes), pullback
 
 
 @numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})

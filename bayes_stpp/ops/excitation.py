@@ -2,18 +2,18 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numba
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats, Ints, search_within
 from bayes_stpp.ops.pairs import NearPairs, Points
 
 _NO_PULL = np.empty(0)
+_TAYLOR = tuple(1 / math.factorial(order) for order in range(14, -1, -1))
 
 
 class KernelSum(ABC):
@@ -25,32 +25,18 @@ class KernelSum(ABC):
 
     def __call__(self, weight: Tensor, scales: Tensor) -> Tensor:
         """Evaluate at ``weight[source, target]`` and the kernel's ``scales``."""
-        if weight.numel() == 1:
-            # A lone weight factors out, which saves the backward pass a second sweep.
-            return weight.reshape(()) * _Sum.apply(self, torch.ones_like(weight), scales)
-        return _Sum.apply(self, weight, scales)
+        return by_hand(self._apply, weight, scales)
+
+    def _apply(self, weight: Floats, scales: Floats) -> tuple[Floats, Pullback]:
+        if weight.size == 1:  # A lone weight factors out, which saves the pullback a second sweep.
+            lone, (sums, slopes, _) = weight.item(), self.sweep(np.ones((1, 1)), scales, _NO_PULL)
+            return lone * sums, lambda pull: ([[pull @ sums]], lone * (slopes @ pull))
+        sums, slopes, _ = self.sweep(weight, scales, _NO_PULL)
+        return sums, lambda pull: (self.sweep(weight, scales, pull)[2], slopes @ pull)
 
     @abstractmethod
     def sweep(self, weight: Floats, scales: Floats, pull: Floats) -> tuple[Floats, Floats, Floats]:
         """Return the sums, their slopes ``[scales, queries]``, and ``pull``'s weight gradient."""
-
-
-class _Sum(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, kernel: KernelSum, weight: Tensor, scales: Tensor) -> Tensor:
-        ctx.kernel = kernel
-        ctx.inputs = weight.numpy().copy(), scales.numpy().copy()
-        sums, ctx.slopes, _ = kernel.sweep(ctx.inputs[0], ctx.inputs[1], _NO_PULL)
-        return torch.from_numpy(sums)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, pull: Tensor) -> tuple[None, Tensor | None, Tensor]:
-        pull = pull.contiguous()
-        by_weight = None
-        if ctx.needs_input_grad[1]:
-            by_weight = torch.from_numpy(ctx.kernel.sweep(*ctx.inputs, pull.numpy())[2])
-        return None, by_weight, torch.from_numpy(ctx.slopes) @ pull
 
 
 class DecaySum(KernelSum):
@@ -127,31 +113,54 @@ class NearSum(KernelSum):
         )  # fmt: skip
 
 
-@numba.njit(cache=True, error_model="numpy")
+@numba.njit(inline="always")
+def _fall(x: float) -> float:
+    """Return exp(-x) to 1e-14 for x in [0, ``CUT``], in a form that the compiler can vectorise."""
+    u, value = x * (-1 / 32), 0.0
+    for coefficient in _TAYLOR:
+        value = value * u + coefficient
+    for _ in range(5):
+        value *= value
+    return value
+
+
+@numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
 def _near_sweep(
     rows: Floats, at_rows: Floats, offsets: Ints, parents: NDArray[np.int32],
     weight: Floats, time_scale: float, space_scale: float, cut: float, pull: Floats,
 ) -> tuple[Floats, Floats, Floats]:  # fmt: skip
-    count = len(at_rows)
+    count, longest = len(at_rows), 1
+    for query in range(count):
+        longest = max(longest, offsets[query + 1] - offsets[query])
     sums, slopes, by_weight = np.zeros(count), np.zeros((2, count)), np.zeros(weight.shape)
+    lags, spreads, weights = np.empty(longest), np.empty(longest), np.ones(longest)
+    sources, typed = np.zeros(longest, np.int64), len(weight) > 1
     per_day, per_area = 1 / time_scale, 0.5 / space_scale**2
     floor = math.exp(-cut)  # Subtracted so that a pair crossing the cut causes no jump.
+    weights *= weight[0, 0]
     for query in range(count):
         time, x, y = at_rows[query, 0], at_rows[query, 1], at_rows[query, 2]
-        target = int(at_rows[query, 3])
-        total = by_time = by_space = 0.0
-        for pair in range(offsets[query], offsets[query + 1]):
-            parent = parents[pair]
+        target, near = int(at_rows[query, 3]), np.uint64(0)
+        # Gathering the pairs within the cut first leaves both loops free of branches.
+        for pair in range(np.uint64(offsets[query]), np.uint64(offsets[query + 1])):
+            parent = np.uint32(parents[pair])
             lag = (time - rows[parent, 0]) * per_day
             spread = ((x - rows[parent, 1]) ** 2 + (y - rows[parent, 2]) ** 2) * per_area
-            if lag + spread < cut:
-                kernel = math.exp(-lag - spread)
-                source = int(rows[parent, 3])
-                total += weight[source, target] * (kernel - floor)
-                by_time += weight[source, target] * kernel * lag
-                by_space += weight[source, target] * kernel * spread
-                if len(pull):
-                    by_weight[source, target] += pull[query] * (kernel - floor)
+            lags[near], spreads[near] = lag, spread
+            if typed:
+                sources[near] = int(rows[parent, 3])
+                weights[near] = weight[sources[near], target]
+            near += np.uint64(lag + spread < cut)
+        if len(pull):
+            for pair in range(near):
+                kernel = _fall(lags[pair] + spreads[pair])
+                by_weight[sources[pair], target] += pull[query] * (kernel - floor)
+        total = by_time = by_space = 0.0
+        for pair in range(near):
+            kernel = _fall(lags[pair] + spreads[pair])
+            total += weights[pair] * (kernel - floor)
+            by_time += weights[pair] * kernel * lags[pair]
+            by_space += weights[pair] * kernel * spreads[pair]
         sums[query] = total
         slopes[0, query] = by_time / time_scale
         slopes[1, query] = 2 * by_space / space_scale

@@ -1,41 +1,47 @@
 """The gamma distribution cut off above: its normaliser with gradients, and draws."""
 
 import math
-from typing import Any
 
 import numba
 import numpy as np
-import torch
 from scipy import special
-from torch import Tensor
 
+from bayes_stpp.ops.adjoint import Pullback
 from bayes_stpp.ops.arrays import Floats
 
 
-def log_gamma_cdf(shape: Tensor, limit: Tensor) -> Tensor:
-    """Return log P(X < limit) for X ~ Gamma(shape, 1), both ``[n]``.
+def log_gamma_cdf(shape: Floats, limit: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return log P(X < limit) for X ~ Gamma(shape, 1), and its slope in each, all ``[n]``.
 
-    Unlike ``torch.special.gammainc`` it has a gradient in the shape and does not underflow.
+    Unlike ``scipy.special.gammainc`` it does not underflow.
     """
-    return _LogCdf.apply(shape, limit)
+    value, by_shape, by_limit = _series(shape, limit)
+    cut = by_limit > 0
+    by_shape[cut] -= special.digamma(shape[cut] + 1)
+    return value, by_shape, by_limit
 
 
-class _LogCdf(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, shape: Tensor, limit: Tensor) -> Tensor:
-        value, by_shape, by_limit = _series(shape.contiguous().numpy(), limit.contiguous().numpy())
-        ctx.slopes = by_shape, by_limit
-        ctx.shape = shape.numpy()
-        return torch.from_numpy(value)
+def log_marginal(
+    counts: Floats, gamma: Floats, integrals: Floats, ceiling: Floats
+) -> tuple[Floats, Pullback]:
+    """Return log E[X^count · exp(-X · integral)] for a gamma variable X below ``ceiling``.
 
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, Tensor]:
-        by_shape, by_limit = ctx.slopes
-        cut = by_limit > 0
-        by_shape = by_shape.copy()
-        by_shape[cut] -= special.digamma(ctx.shape[cut] + 1)
-        return pull * torch.from_numpy(by_shape), pull * torch.from_numpy(by_limit)
+    ``gamma`` holds the shapes and rates, ``[n, 2]``. The pullback is for all but the counts.
+    """
+    shape, rate = gamma.T.copy()
+    shapes, rates, growth = shape + counts, rate + integrals, np.log1p(integrals / rate)
+    after, before = log_gamma_cdf(shapes, rates * ceiling), log_gamma_cdf(shape, rate * ceiling)
+    value = special.gammaln(shapes) - special.gammaln(shape) + after[0] - before[0]
+
+    def pullback(pull: Floats) -> tuple[Floats, ...]:
+        highest = ceiling if np.isfinite(ceiling) else 0.0
+        by_shape = special.digamma(shapes) - special.digamma(shape) - growth + after[1] - before[1]
+        by_integral = highest * after[2] - shapes / rates
+        by_rate = by_integral + shape / rate - highest * before[2]
+        by_gamma = np.column_stack([pull * by_shape, pull * by_rate])
+        return by_gamma, pull * by_integral, pull @ (rates * after[2] - rate * before[2])
+
+    return value - counts * np.log(rates) - shape * growth, pullback
 
 
 @numba.njit(cache=True, error_model="numpy")

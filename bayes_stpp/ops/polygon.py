@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numba
 import numpy as np
-import torch
 from scipy import ndimage
 from torch import Tensor
 
-from bayes_stpp.ops.arrays import Floats, Ints, tensor
+from bayes_stpp.ops.adjoint import Pullback, by_hand
+from bayes_stpp.ops.arrays import Floats, Ints
 
 #: Past this many standard deviations a Gaussian holds 2e-8 of its mass.
 _REACH = 6.0
@@ -226,18 +226,20 @@ class MassTable:
         places, self._place = np.unique(centres @ np.array([1, 1j]), return_inverse=True)
         self._places = np.column_stack([places.real, places.imag])
         self._rungs: dict[int, Floats] = {}
-        self._around: tuple[int, Tensor] | None = None
+        self._around: tuple[int, Floats] | None = None
 
     def __call__(self, scale: Tensor) -> Tensor:
         """Return the mass around each centre, ``[centres]``."""
-        position = scale.log() / _SPACING
-        rung = math.floor(position.detach().nan_to_num(0.0, 0.0, 0.0))
+        return by_hand(self._apply, scale)
+
+    def _apply(self, scale: Floats) -> tuple[Floats, Pullback]:
+        position = np.log(scale) / _SPACING
+        rung = math.floor(position) if np.isfinite(position) else 0
         if self._around is None or self._around[0] != rung:
-            masses = np.stack([self._rung(rung + step) for step in (-1, 0, 1, 2)])
-            self._around = rung, torch.from_numpy(masses)
-        offset = position - rung
-        powers = torch.stack([torch.ones_like(offset), offset, offset**2, offset**3])
-        return powers @ _CUBIC @ self._around[1]
+            self._around = rung, _CUBIC @ [self._rung(rung + step) for step in (-1, 0, 1, 2)]
+        offset, coefficients = position - rung, self._around[1]
+        slopes = np.array([0, 1, 2 * offset, 3 * offset**2]) / (scale * _SPACING)
+        return offset ** np.arange(4) @ coefficients, lambda pull: (slopes @ (coefficients @ pull),)
 
     def _rung(self, rung: int) -> Floats:
         if rung not in self._rungs:
@@ -247,4 +249,4 @@ class MassTable:
 
 
 #: Maps values at -1, 0, 1 and 2 to the coefficients of the cubic through them.
-_CUBIC = tensor(np.linalg.inv(np.vander([-1.0, 0.0, 1.0, 2.0], increasing=True)))
+_CUBIC = np.linalg.inv(np.vander([-1.0, 0.0, 1.0, 2.0], increasing=True))

@@ -1,12 +1,10 @@
 """A differentiable first-order linear recursion."""
 
-from typing import Any
-
 import numba
 import numpy as np
-import torch
 from torch import Tensor
 
+from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats
 
 
@@ -17,11 +15,17 @@ def linear_scan(decay: Tensor, gain: Tensor) -> Tensor:
     A decay of zero starts afresh, so one call serves many sequences. Cost is linear.
     """
     columns = gain if gain.dim() == 2 else gain[:, None]
-    return _Scan.apply(decay, columns).reshape(gain.shape)
+    return by_hand(scan, decay, columns).reshape(gain.shape)
+
+
+def scan(decay: Floats, gain: Floats) -> tuple[Floats, Pullback]:
+    """Do the same on arrays, with ``gain`` as ``[steps, columns]``; return the pullback too."""
+    state = _forward(decay, gain)
+    return state, lambda pull: _backward(decay, state, pull)
 
 
 @numba.njit(cache=True)
-def _scan(decay: Floats, gain: Floats) -> Floats:
+def _forward(decay: Floats, gain: Floats) -> Floats:
     state = gain.copy()
     for step in range(1, len(decay)):
         for column in range(gain.shape[1]):
@@ -29,19 +33,11 @@ def _scan(decay: Floats, gain: Floats) -> Floats:
     return state
 
 
-class _Scan(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, decay: Tensor, gain: Tensor) -> Tensor:
-        state = torch.from_numpy(_scan(decay.contiguous().numpy(), gain.contiguous().numpy()))
-        ctx.save_for_backward(decay, state)
-        return state
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, Tensor]:
-        decay, state = (saved.numpy() for saved in ctx.saved_tensors)
-        # The adjoint obeys the same recursion, run backwards.
-        adjoint = _scan(np.roll(decay[::-1], 1), pull.numpy()[::-1].copy())[::-1].copy()
-        by_decay = np.zeros_like(decay)
-        by_decay[1:] = np.einsum("ij,ij->i", adjoint[1:], state[:-1])
-        return torch.from_numpy(by_decay), torch.from_numpy(adjoint)
+@numba.njit(cache=True)
+def _backward(decay: Floats, state: Floats, pull: Floats) -> tuple[Floats, Floats]:
+    by_decay, adjoint = np.zeros(len(decay)), pull.copy()
+    for step in range(len(decay) - 1, 0, -1):
+        for column in range(pull.shape[1]):
+            by_decay[step] += adjoint[step, column] * state[step - 1, column]
+            adjoint[step - 1, column] += decay[step] * adjoint[step, column]
+    return by_decay, adjoint

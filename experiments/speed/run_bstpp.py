@@ -10,6 +10,8 @@ from bstpp.main import Hawkes_Model
 from measure import peak_gb, serve, timed
 
 _YEAR, _LEARNING_RATE = 365, 0.02
+#: With its default of 1,000 draws, BSTPP takes 20 GB.
+_DRAWS = 20
 #: The log of the factor from BSTPP's unit square and 50 time units to km² and days, for Chicago.
 _LOG_UNITS = 9.26899
 
@@ -33,7 +35,7 @@ def fit(path: str, region: str, steps: int, samples: str) -> dict[str, float]:
 
     def work() -> Any:
         model = _model(path, region)
-        model.run_svi(steps, _LEARNING_RATE, plot_loss=False)
+        model.run_svi(steps, _LEARNING_RATE, num_samples=_DRAWS, plot_loss=False)
         return model
 
     seconds, model = timed(work)

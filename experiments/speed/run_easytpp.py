@@ -1,4 +1,4 @@
-"""EasyTPP's AttNHP, trained on a set of sequences with two layers of two heads and 16 units."""
+"""EasyTPP's AttNHP, trained on a set of sequences."""
 
 import gzip
 import json
@@ -23,14 +23,11 @@ def _loader(path: str, shuffle: bool) -> tuple[torch.utils.data.DataLoader, int]
     return get_data_loader(data, "torch", tokenizer, batch_size=64, shuffle=shuffle), types
 
 
-def train(folder: str, epochs: int) -> dict[str, float]:
-    """Train for some epochs, then score the test set."""
+def train(folder: str, epochs: int, settings: dict[str, int]) -> dict[str, float]:
+    """Train for some epochs, with ``settings`` in place of its defaults; score the test set."""
     torch.manual_seed(0)
     batches, types = _loader(f"{folder}/train.json.gz", shuffle=True)
-    config = ModelConfig.parse_from_yaml_config(
-        {"hidden_size": 16, "time_emb_size": 4, "num_layers": 2, "num_heads": 2}
-        | {"loss_integral_num_sample_per_step": 10, "use_ln": False, "gpu": -1}
-    )
+    config = ModelConfig.parse_from_yaml_config({"gpu": -1} | settings)
     config.num_event_types = config.pad_token_id = types
     config.num_event_types_pad = types + 1
     model = AttNHP(config)

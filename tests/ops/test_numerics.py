@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import shapely
@@ -8,9 +10,11 @@ from scipy import special, stats
 
 from bayes_stpp.data.region import Region
 from bayes_stpp.ops import pairs
+from bayes_stpp.ops.adjoint import by_hand
 from bayes_stpp.ops.arrays import choose, search_within, tensor
+from bayes_stpp.ops.decay_likelihood import DecayLikelihood
 from bayes_stpp.ops.excitation import DecaySum, NearSum
-from bayes_stpp.ops.gamma import draw_gamma_below, log_gamma_cdf
+from bayes_stpp.ops.gamma import draw_gamma_below, log_gamma_cdf, log_marginal
 from bayes_stpp.ops.lattice import Lattice
 from bayes_stpp.ops.pairs import NearPairs, Points
 from bayes_stpp.ops.polygon import MassTable
@@ -148,13 +152,48 @@ def test_lattice_density_matches_a_direct_sum(seed):
     np.testing.assert_allclose(lattice.density(weights, queries), direct, atol=1e-5)
 
 
-def test_log_gamma_cdf_matches_scipy_and_has_gradients():
-    shape = tensor([0.3, 2, 50, 50, 4000, 4000, 3]).requires_grad_()
-    limit = tensor([0.1, 5, 30, 70, 3900, 4200, 500]).requires_grad_()
-    expected = np.log(special.gammainc(shape.tolist(), limit.tolist()))
-    np.testing.assert_allclose(log_gamma_cdf(shape, limit).detach(), expected, atol=1e-10)
-    assert torch.autograd.gradcheck(log_gamma_cdf, (shape, limit), eps=1e-4)
-    assert log_gamma_cdf(tensor([5000.0]), tensor([100.0])).isfinite()
+def test_log_gamma_cdf_matches_scipy():
+    shape = np.array([0.3, 2, 50, 50, 4000, 4000, 3])
+    limit = np.array([0.1, 5, 30, 70, 3900, 4200, 500])
+    expected = np.log(special.gammainc(shape, limit))
+    np.testing.assert_allclose(log_gamma_cdf(shape, limit)[0], expected, atol=1e-10)
+    assert np.isfinite(log_gamma_cdf(np.array([5000.0]), np.array([100.0]))).all()
+
+
+@pytest.mark.parametrize("ceiling", [0.7, 1.5, np.inf])
+def test_the_gamma_marginal_has_the_right_gradients(ceiling):
+    gamma = tensor([[0.3, 0.5], [2, 2], [50, 40], [400, 410]]).requires_grad_()
+    inputs = gamma, tensor([0.2, 3, 9, 50]).requires_grad_(), tensor(ceiling)
+    inputs[2].requires_grad_(ceiling < np.inf)
+    marginal = partial(by_hand, partial(log_marginal, np.array([0.0, 4, 7, 60])))
+    assert torch.autograd.gradcheck(marginal, inputs, eps=1e-5)
+
+
+@given(seeds, st.integers(0, 60), st.sampled_from([1, 2]), st.booleans())
+def test_the_one_pass_likelihood_matches_dense_arrays(seed, count, kinds, alone):
+    rng = np.random.default_rng(seed)
+    events, probes = random_points(rng, count), random_points(rng, 9)
+    events = events._replace(kind=events.kind % kinds)
+    if alone:  # Then a long history is cut short.
+        events, probes = (
+            p._replace(time=np.sort(p.time), sequence=0 * p.sequence) for p in (events, probes)
+        )
+    scored, slot = events.time >= probes.time.min(), rng.integers(3, size=count)
+    rate, course, weight, scale = inputs = [
+        tensor(np.exp(rng.normal(-1, 2, shape))).requires_grad_()
+        for shape in (kinds, 3, (kinds, kinds), ())
+    ]
+    fast = DecayLikelihood(events, scored, slot, probes.time, probes.sequence)(*inputs)
+    rates = rate[events.kind] * course[slot] + dense_sum(events, events, weight, [scale])
+    left = [
+        dense_sum(events, probes._replace(kind=np.full(9, kind)), torch.eye(kinds), [scale])
+        for kind in range(kinds)
+    ]
+    slow, pull = (rates[scored].log().sum(), torch.stack(left, 1)), tensor(rng.random((9, kinds)))
+    torch.testing.assert_close(fast, slow)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(a + (b * pull).sum(), inputs) for a, b in (fast, slow))
+    )
 
 
 def test_gamma_draws_below_a_ceiling():
