@@ -47,7 +47,9 @@ def diagnose(
     scored = process.data.scored
     most = _EXCESS * int(scored.tally(scored.sequence, len(process.data.window)).max()) + 10
     rows = np.arange(_REPLICATES) * fit.shape[0] * fit.shape[1] // _REPLICATES
-    posterior = Replicates(process, {name: v[rows] for name, v in fit.draws.items()}, seed)
+    draws = {name: values[rows] for name, values in fit.draws.items()}
+    # A stepwise path costs a call for each event, so a bad fit must not run on to the usual budget.
+    posterior = Replicates(process, draws, seed, most if stepwise else None)
     prior = Replicates(process, program.prior_draws(_REPLICATES, seed), seed, most)
     checks += spatial_check(posterior)
     checks += [predictive_check(prior, "prior"), predictive_check(posterior, "posterior")]
