@@ -28,6 +28,9 @@ if TYPE_CHECKING:
 Design = Mapping[str, Any]
 #: The level's memory at the start of a fit, and its prior median, in blocks.
 _USUAL_MEMORY = 14
+#: The level's gain starts where a block counts as at most this many events. On dense data its
+#: mode is near 0.001, and from a half Adam shortens the memory to nothing long before it is there.
+_MOST_COUNTED = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,9 +191,10 @@ class Model(pydantic.BaseModel):
         return repr(self)
 
 
-def level_parameters(level: Level) -> dict[str, Parameter]:
-    """Declare the level factor's parameters."""
+def level_parameters(level: Level, rate: float) -> dict[str, Parameter]:
+    """Declare the level factor's parameters, for about ``rate`` events in a unit of time."""
     memory = _USUAL_MEMORY * level.block
+    gain = _MOST_COUNTED / max(rate * level.block, 2 * _MOST_COUNTED)
     return {
         "level_sd": Parameter(log_normal(0.1, 1), 0.1, "spread of the level before any history"),
         "level_memory": Parameter(
@@ -202,7 +206,7 @@ def level_parameters(level: Level) -> dict[str, Parameter]:
         ),
         "level_gain": Parameter(
             Prior("Beta", 2, 2),
-            0.5,
+            gain,
             "weight of past counts in the level",
             support=UNIT,
             may_be_zero=True,

@@ -58,7 +58,7 @@ class Program:
         """Every parameter, with the user's priors in place of the defaults."""
         declared = self.model.parameters(self.design, self.domain)
         if self.level is not None:
-            declared |= level_parameters(self.level)
+            declared |= level_parameters(self.level, self.domain.rate)
         for name, prior in self.model.priors.items():
             if name not in declared:
                 raise unknown("prior name", name, declared)

@@ -4,10 +4,13 @@ import torch
 from scipy import integrate, stats
 
 import bayes_stpp as stpp
+from bayes_stpp.data.clock import Clock
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Window
 from bayes_stpp.intensities.drift import DriftPaths
+from bayes_stpp.intensities.level import Level
 from bayes_stpp.intensities.paths import Budget, Launch, params_at, thin
+from bayes_stpp.models.base import level_parameters
 from tests.support import FALSE_ALARM, REGION, random_frame
 
 LEVEL = {"level_sd": 0.5, "level_memory": 3.0, "level_gain": 0.7}
@@ -105,3 +108,10 @@ def test_budget_keeps_what_is_allowed_and_marks_the_rest():
     budget = Budget(3, 2)
     assert budget.spend(np.array([0, 1, 0, 0, 1])).tolist() == [True, True, True, False, True]
     assert budget.exhausted.tolist() == [True, False, False]
+
+
+def test_the_gain_starts_lower_on_denser_data():
+    """From a half, Adam loses the level's memory on the way to a gain of 0.001."""
+    level = Level(Clock(), 0.0, 1.0)
+    starts = [level_parameters(level, rate)["level_gain"].start for rate in (0, 30, 20_000)]
+    assert starts == [0.5, 0.5, 0.001]
