@@ -8,12 +8,10 @@ prior. If inference is right, the truth's rank among the posterior draws is unif
 
 import argparse
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy import stats
 
 import bayes_stpp as stpp
@@ -61,9 +59,8 @@ STUDIES = {"hawkes": hawkes, "tree-hawkes": tree_hawkes, "lgcp": lgcp, "sihp": s
 
 
 def ranks(study: str, method: str, seed: int) -> dict[str, float]:
-    """Run one replication; return the share of draws under the truth for each scalar."""
+    """Run one replication; return the share of draws under the truth for each quantity."""
     warnings.simplefilter("ignore")  # Short single chains warn by design.
-    torch.set_num_threads(1)
     model, template = STUDIES[study]()
     program = model.bind(template)
     truth, process = program.prior_draws(1, seed), program.process
@@ -72,25 +69,35 @@ def ranks(study: str, method: str, seed: int) -> dict[str, float]:
     options = {"chains": 1, "warmup": 60, "draws": 200} if method == "nuts" else {}
     fit = stpp.fit(program, events, method, seed=seed, progress=False, **options)
     true, found = quantities(program, truth), quantities(fit.program, fit.draws)
-    scalars = [name for name, item in true.items() if item.values.ndim == 1]
-    return {name: (found[name].values < true[name].values).mean() for name in scalars}
+    shares = {}
+    for name, item in true.items():
+        # Leaves may swap their numbers, so of a tree only the scalars can be compared.
+        if item.values.ndim == 1 or study != "tree-hawkes":
+            below = (found[name].values < item.values).mean(axis=0).ravel()
+            shares[name] = below[seed % len(below)]  # One element keeps the ranks independent.
+    return shares
 
 
-if __name__ == "__main__":
+def main() -> None:
+    """Run the study that the command line names."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("study", choices=STUDIES)
     parser.add_argument("method", choices=["svi", "nuts"])
     parser.add_argument("--replications", type=int, default=100)
+    parser.add_argument("--jobs", type=int, default=2)
     args = parser.parse_args()
-    with ProcessPoolExecutor() as pool:
-        found = pd.DataFrame(
-            pool.map(partial(ranks, args.study, args.method), range(args.replications))
-        )
+    with stpp.Workers(args.jobs) as workers:
+        seeds = [(seed,) for seed in range(args.replications)]
+        found = pd.DataFrame(workers.map(partial(ranks, args.study, args.method), seeds))
     low, high = np.array(stats.binom.interval(0.99, len(found), 0.9)) / len(found)
     print(f"{args.study} by {args.method}, {len(found)} replications")
     for name, shares in found.items():
         print(
             f"  {name}: 90% intervals cover {shares.between(0.05, 0.95).mean():.2f} (target "
-            f"{low:.2f} to {high:.2f}); ranks uniform with p = "
+            f"{low:.2f} to {high:.2f}); mean rank {shares.mean():.2f}, uniform with p = "
             f"{stats.kstest(shares, 'uniform').pvalue:.2f}"
         )
+
+
+if __name__ == "__main__":
+    main()

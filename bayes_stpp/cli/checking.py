@@ -8,8 +8,7 @@ import typer
 import bayes_stpp as stpp
 from bayes_stpp.cli import arguments as args
 from bayes_stpp.cli.arguments import option
-from bayes_stpp.cli.data import read
-from bayes_stpp.cli.predicting import history
+from bayes_stpp.cli.data import open_fit, read
 from bayes_stpp.cli.printing import say, say_json, tell
 from bayes_stpp.errors import InputError
 
@@ -28,8 +27,8 @@ def diagnose(
     """Check a fit against its training events, or against newer ones."""
     from bayes_stpp.predict.posterior import after_training
 
-    fit = stpp.load(fit_file)
-    events = history(fit, files, data).between(start, end)
+    fit, events = open_fit(fit_file, files, data)
+    events = events.between(start, end)
     found = stpp.diagnose(fit, events if start else after_training(fit, events), seed=seed)
     if json:
         say_json(found.to_dict())
@@ -139,8 +138,7 @@ def report(
     from bayes_stpp.io.output import check_writable
 
     check_writable(out, (".html", ".htm"), [fit_file, *(files or [])])
-    fit = stpp.load(fit_file)
-    events = history(fit, files, data)
+    fit, events = open_fit(fit_file, files, data)
     stpp.report(
         fit,
         events,

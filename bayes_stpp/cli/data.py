@@ -1,14 +1,18 @@
 """``inspect``, and reading events for the other commands."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import bayes_stpp as stpp
 from bayes_stpp.cli import arguments as args
+from bayes_stpp.cli.outputs import check_table, put_table
 from bayes_stpp.cli.printing import say, say_json, tell
+from bayes_stpp.errors import InputError
 
 if TYPE_CHECKING:
     from bayes_stpp.data.events import Events
+    from bayes_stpp.infer.fit import Fit
 
 
 def read(files: list[Path], data: dict[str, Any], **options: Any) -> "Events":
@@ -19,6 +23,25 @@ def read(files: list[Path], data: dict[str, Any], **options: Any) -> "Events":
     for note in events.reading.notes:
         tell(f"Note: {note}")
     return events
+
+
+def open_fit(path: Path, files: list[Path] | None, data: dict[str, Any]) -> tuple["Fit", "Events"]:
+    """Load a fit, and newer events read as its own were; with no files, its own and any context."""
+    from bayes_stpp.io.companions import CONTEXT_OPTIONS, with_context
+    from bayes_stpp.io.options import ReadOptions
+
+    fit = stpp.load(path)
+    if files:
+        return fit, read(files, data, like=fit)
+    if idle := [name for name in data if name not in CONTEXT_OPTIONS]:
+        raise InputError(
+            f"--{idle[0].replace('_', '-')} says how to read events, but no file was given."
+        )
+    own = fit.program.events
+    events = with_context(replace(own, reading=replace(own.reading, notes=())), ReadOptions(**data))
+    for note in events.reading.notes:
+        tell(f"Note: {note}")
+    return fit, events
 
 
 @args.with_data_options
@@ -35,14 +58,12 @@ def inspect(
 ) -> None:
     """Show how a file is read: columns, assumptions and dropped rows."""
     from bayes_stpp.io.describe import describe, in_words
-    from bayes_stpp.io.output import TABLE_ENDINGS, check_writable, write_table
 
-    if dropped:
-        check_writable(dropped, TABLE_ENDINGS, files)
+    check_table(dropped, files)
     events = stpp.read_events(files, start=start, end=end, **data)
     description = describe(events)
     if dropped:
-        write_table(events.reading.dropped_rows, dropped)
+        put_table(events.reading.dropped_rows, dropped)
     if json:
         say_json(description)
     else:

@@ -6,7 +6,7 @@ import bayes_stpp as stpp
 from bayes_stpp.cli import arguments as args
 from bayes_stpp.cli.arguments import option
 from bayes_stpp.cli.data import read
-from bayes_stpp.cli.predicting import Outputs
+from bayes_stpp.cli.outputs import Outputs
 from bayes_stpp.cli.printing import say, say_json
 
 AfterTraining = Annotated[str | None, option("T", "The start. By default, where training ended.")]

@@ -1,34 +1,18 @@
 """``next``, ``triggering`` and ``catalogs``: predictions about single events."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 import bayes_stpp as stpp
 from bayes_stpp.cli import arguments as args
 from bayes_stpp.cli.arguments import option
-from bayes_stpp.cli.predicting import history, print_table
+from bayes_stpp.cli.data import open_fit
+from bayes_stpp.cli.outputs import check_table, put_table
 from bayes_stpp.cli.printing import say, say_json, tell
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 Origin = Annotated[str | None, option("T", "The origin. By default, where the events end.")]
-
-
-def _check(out: Path | None, inputs: list[Path]) -> None:
-    from bayes_stpp.io.output import TABLE_ENDINGS, check_writable
-
-    if out:
-        check_writable(out, TABLE_ENDINGS, inputs)
-
-
-def _write(frame: "pd.DataFrame", out: Path) -> None:
-    from bayes_stpp.io.output import write_table
-
-    write_table(frame, out)
-    tell(f"Wrote {out}.")
 
 
 @args.with_data_options
@@ -54,18 +38,17 @@ def next(
     from bayes_stpp.predict.result import check_levels
 
     check_levels(percents := args.numbers(levels, "--levels"))
-    _check(out, [fit_file, *(files or [])])
-    fit = stpp.load(fit_file)
-    events = history(fit, files, data)
+    check_table(out, [fit_file, *(files or [])])
+    fit, events = open_fit(fit_file, files, data)
     result = stpp.next_event(fit, events, start=start, horizon=horizon, draws=draws, seed=seed)
     frame = result.to_frame(percents)
     if out:
-        _write(frame, out)
+        put_table(frame, out)
     if as_json:
         rows = json.loads(json_text(frame))
         say_json(rows if result.sequences else rows[0])
     elif result.sequences and not out:
-        print_table(frame)
+        put_table(frame, None)
     else:
         say(result.describe(percents))
 
@@ -81,15 +64,11 @@ def triggering(
     data: dict[str, Any],
 ) -> None:
     """Give each event's probability of being background or triggered."""
-    _check(out, [fit_file, *(files or [])])
-    fit = stpp.load(fit_file)
-    events = history(fit, files, data)
+    check_table(out, [fit_file, *(files or [])])
+    fit, events = open_fit(fit_file, files, data)
     frame = stpp.triggering(fit, events.between(start, end) if start or end else events)
     tell(f"About {frame['triggered'].sum():,.0f} of {len(frame):,} events were triggered.")
-    if out:
-        _write(frame, out)
-    else:
-        print_table(frame)
+    put_table(frame, out)
 
 
 @args.with_data_options
@@ -112,10 +91,10 @@ def catalogs(
     from bayes_stpp.io.output import check_writable
 
     check_writable(out, (".csv",), [fit_file, *(files or [])])
-    fit = stpp.load(fit_file)
+    fit, events = open_fit(fit_file, files, data)
     result = stpp.catalogs(
         fit,
-        history(fit, files, data),
+        events,
         horizon=horizon,
         start=start,
         min_magnitude=min_magnitude,

@@ -189,6 +189,8 @@ class Events:
 
     def within(self, start: float | None, end: float | None) -> "Events":
         """Do as :meth:`between` does with times that are already numbers, and make no checks."""
+        if isinstance(start, str) or isinstance(end, str):
+            raise InputError("within takes times as numbers. For dates, use between.")
         window = self.window
         starts = window.start if start is None else np.full(len(window), start)
         ends = window.end if end is None else np.full(len(window), end)

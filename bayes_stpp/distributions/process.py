@@ -160,6 +160,8 @@ class Likelihood:
         The segment that each block covers.
     """
 
+    _summed: Terms | None = None
+
     def __init__(self, process: Process, scored: Table) -> None:
         data = process.data
         window, self._intensity, self._scored = data.window, process.intensity, scored
@@ -202,8 +204,12 @@ class Likelihood:
 
     def __call__(self, params: Params) -> Tensor:
         """Return the log-likelihood."""
-        log_rate, integrals = (self._summed or self._terms)(params)
-        return log_rate.sum() + self._survival(params, integrals).sum() + self.magnitudes(params)
+        if self._summed is None:
+            log_rate, survival = self.parts(params)
+        else:
+            log_rate, integrals = self._summed(params)
+            survival = self._survival(params, integrals)
+        return log_rate.sum() + survival.sum() + self.magnitudes(params)
 
     def share(self, part: int, parts: int) -> Term:
         """Return the terms of every ``parts``-th event, with that share of the survival term."""

@@ -172,3 +172,9 @@ def test_text_stays_text_in_spreadsheets(tmp_path):
     assert [(cell.value, cell.data_type) for cell in cells] == [
         (text, "s") for text in ["=name", *frame["=name"]]
     ]
+
+
+def test_dates_given_to_within_point_to_between(tmp_path):
+    (path := tmp_path / "events.csv").write_text(HEAD + ROW)
+    with pytest.raises(stpp.InputError, match="use between"):
+        stpp.read_events(path).within("2020-01-13", None)
