@@ -7,7 +7,7 @@ import typer
 
 from bayes_stpp.cli import arguments as args
 from bayes_stpp.cli.arguments import option
-from bayes_stpp.cli.predicting import print_table
+from bayes_stpp.cli.outputs import check_table, put_table
 from bayes_stpp.cli.printing import tell
 
 
@@ -36,10 +36,8 @@ def congestion(
 ) -> None:
     """Turn sensors' speeds or flows into events: the onsets of congestion."""
     from bayes_stpp.io.congestion import congestion_events
-    from bayes_stpp.io.output import TABLE_ENDINGS, check_writable, write_table
 
-    if out:
-        check_writable(out, TABLE_ENDINGS, [file, lanes])
+    check_table(out, [file, lanes])
     frame = congestion_events(
         file,
         speed_below=speed_below,
@@ -52,8 +50,4 @@ def congestion(
         dayfirst=dayfirst,
     )
     tell(f"Found {len(frame):,} onsets at {frame['site'].nunique():,} sites.")
-    if out:
-        write_table(frame, out)
-        tell(f"Wrote {out}.")
-    else:
-        print_table(frame)
+    put_table(frame, out)

@@ -23,7 +23,7 @@ from bayes_stpp.ops.arrays import Floats, tensor
 from bayes_stpp.progress import bar
 
 _DRAWS, _TREE_DEPTH = 400, 8
-_STATS = {"lp": float, "energy": float, "diverging": bool}
+_STATS: dict[str, type] = {"lp": float, "energy": float, "diverging": bool}
 _STATS |= {"acceptance_rate": float, "step_size": float, "n_steps": int}
 _CHAIN_KEY = b"chain"
 #: Vehtari et al., "Rank-normalization, folding, and localization", ask for R-hat under 1.01. Among

@@ -48,7 +48,7 @@ class DecayIntegral:
         decay = np.exp(lag * (-1 / scale))
         left, spent = weight * decay, -np.expm1(self._widths * (-1 / scale))
         born, carried = (np.bincount(own, part[:inside], count) for part in (weight, left))
-        kept, gain = np.zeros(count), 1.0 * np.bincount(later, left[inside:], count)
+        kept, gain = np.zeros(count), np.bincount(later, left[inside:], count).astype(float)
         kept[1:] = (1 - spent[:-1]) * continues
         gain[1:] += carried[:-1] * continues
         at_start, through_scan = scan(kept, gain[:, None])
