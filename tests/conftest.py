@@ -42,6 +42,26 @@ def run(capsys):
     return run
 
 
+@pytest.fixture
+def workshop(tmp_path, monkeypatch):
+    """Work in a folder of small files of every kind."""
+    from tests.workshop import furnish
+
+    furnish(tmp_path)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def hasty(monkeypatch):
+    """Stop every fit after a few steps, for tests of what surrounds the fit."""
+    from bayes_stpp.infer import fitting, whitening
+
+    few, options = {"steps": 3, "adam_steps": 3, "draws": 8, "warmup": 3}, fitting.Options
+    monkeypatch.setattr(fitting, "Options", lambda **given: options(**given | few))
+    monkeypatch.setattr(whitening, "MOST_DENSE", 4)
+    monkeypatch.setattr(whitening, "_PROBES", 1)
+
+
 def pytest_make_parametrize_id(val, argname):
     """Keep file contents out of tests' names.
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from scipy import optimize
 
-from bayes_stpp.infer.objective import Objective
+from bayes_stpp.infer.objective import PILOT, Objective
 from bayes_stpp.infer.options import Options
 from bayes_stpp.infer.scaled import ScaledLbfgs
 from bayes_stpp.ops.arrays import Floats, tensor
@@ -56,13 +56,10 @@ def find_mode(
     """Try each start briefly, then follow the best to convergence."""
     adam = options.optimizer == "adam"
     steps = steps or (options.adam_steps if adam else _MOST_STEPS)
-    # On large data a minibatch ranks the starts and gets close, at a fraction of the cost.
-    sample = len(objective.batches) - 1 if len(objective.batches) > 1 else None
-    usable = [start for start in starts if objective(start, sample, jacobian)[0] < math.inf]
-    if not usable:
-        raise objective.failure(starts[0])
     if not objective.size:
-        return Mode(usable[0], objective(usable[0], None, jacobian)[0], np.empty(0), True)
+        if (value := objective(starts[0], None, jacobian)[0]) == math.inf:
+            raise objective.failure(starts[0])
+        return Mode(starts[0], value, np.empty(0), True)
     moves = np.ones(objective.size)
     for name, site in objective.sites.items():
         moves[site] = not (jacobian and objective.program.parameters[name].held)
@@ -83,10 +80,12 @@ def find_mode(
             free, losses, settled = scaled.search(own, start, steps, advance)
             return Mode(free, losses[-1], np.array(losses[1:]), settled)
 
-        start = usable[0]
-        if len(usable) > 1:
+        start = starts[0]
+        if len(starts) > 1:
             trial = min(math.ceil(_TRIAL_SHARE * steps) if adam else _TRIAL_STEPS, steps)
-            start = min((search(s, trial, sample) for s in usable), key=lambda m: m.loss).free
+            usable = (own for own in starts if not adam or loss(own, 0)[0] < math.inf)
+            tried = [search(own, trial, PILOT) for own in usable]
+            start = min(tried, key=lambda mode: mode.loss).free if tried else start
         mode = search(start, steps, None)
     if mode.loss == math.inf:
         raise objective.failure(mode.free)

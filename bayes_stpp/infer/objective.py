@@ -16,6 +16,8 @@ from bayes_stpp.models.program import Program
 from bayes_stpp.ops.arrays import Floats, tensor
 from bayes_stpp.workers.pool import Workers
 
+PILOT, _PILOT_EVENTS = -1, 10_000
+
 
 class Objective:
     """The same density as tracing the program gives, without the cost of tracing at each step.
@@ -47,6 +49,13 @@ class Objective:
         return self.program.model.batches(self.program, self._batch_size)
 
     @cached_property
+    def pilot(self) -> Process | None:
+        """A small part of large data, on which starts are ranked at a fraction of the cost."""
+        if len(self.program.data.scored) <= 4 * _PILOT_EVENTS:
+            return None
+        return self.program.model.batches(self.program, _PILOT_EVENTS)[-1]
+
+    @cached_property
     def spread(self) -> Floats | None:
         """The parameters' guesses at their own spread, with 0.1 for those that make none."""
         given = {name: self.program.parameters[name].spread for name in self.sites}
@@ -69,14 +78,19 @@ class Objective:
         return {name: self._prior.transforms[name](part).numpy() for name, part in parts.items()}
 
     def log_joint(self, free: Tensor, batch: int | None = None, jacobian: bool = True) -> Tensor:
-        """Return the log density; for a ``batch``, an unbiased estimate from that minibatch."""
+        """Return the log density; for a ``batch``, an unbiased estimate from that minibatch.
+
+        For the batch ``PILOT``, it is the density of the pilot's events alone.
+        """
         learned, prior = self._prior(free, jacobian)
         params, terms = self._fixed | learned, [prior]
         if self.program.coupling is not None:
             terms.append(self.program.coupling(params))
-        process = self.program.process if batch is None else self.batches[batch]
-        likelihood = process.distribution(params).log_prob(process.observed)
-        return sum(terms, likelihood if batch is None else likelihood * len(self.batches))
+        if batch is None or batch == PILOT:
+            process, weight = (batch and self.pilot) or self.program.process, 1
+        else:
+            process, weight = self.batches[batch], len(self.batches)
+        return sum(terms, weight * process.distribution(params).log_prob(process.observed))
 
     def __call__(
         self, free: Floats, batch: int | None = None, jacobian: bool = True

@@ -18,6 +18,8 @@ PAIRS_PER_QUERY, PAIR_LIMITS = 500, (30_000_000, 300_000_000)
 _HEADROOM = np.array([1.4, 1.15])
 #: Below this many pairs a sweep takes about a millisecond, and a tighter list gains nothing.
 _FEW_PAIRS = 300_000
+#: One query in so many is tried first.
+_SAMPLE = 50
 #: Bounds the cells along one axis, so that a (sequence, column, row) key fits 64 bits.
 _MOST_CELLS = 100_000
 
@@ -67,6 +69,7 @@ class NearPairs:
 
     def _find(self, scales: Floats) -> None:
         self._scales, self._cut = scales, CUT
+        self.parents = np.empty(0, dtype=np.int32)
         room = np.empty(self.limit, dtype=np.int32)  # Untouched pages cost no memory.
         while not self._fill(room, self._cut * scales[0], math.sqrt(2 * self._cut) * scales[1]):
             self._cut /= 2
@@ -88,13 +91,19 @@ class NearPairs:
             cell = ((points.xy - low) / side).astype(np.int64) + 1
             return (points.sequence * width + cell[:, 0]) * width + cell[:, 1]
 
-        key = keys(events)
+        recent = np.flatnonzero(events.time > queries.time.min() - duration)
+        key = keys(Points(*(column[recent] for column in events)))
         order = np.argsort(key, kind="stable")
         cells, starts = np.unique(key[order], return_index=True)
-        return _collect(
-            cells, np.append(starts, len(key)), order, events.time[order], events.xy[order],
-            keys(queries), queries.time, queries.xy, width, duration, radius, self.offsets, room,
-        )  # fmt: skip
+        order, at_key = recent[order], keys(queries)
+        index = cells, np.append(starts, len(key)), order, events.time[order], events.xy[order]
+        # A sample of the queries shows a hopeless excess before the whole room is filled in vain.
+        for step in (_SAMPLE, 1) if len(at_key) > _SAMPLE**2 else (1,):
+            at = (np.ascontiguousarray(v[::step]) for v in (at_key, queries.time, queries.xy))
+            share = room if step == 1 else room[: int(1.2 * len(room) / step)]
+            if not _collect(*index, *at, width, duration, radius, self.offsets, share):
+                return False
+        return True
 
 
 @numba.njit(cache=True, error_model="numpy")

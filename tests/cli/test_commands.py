@@ -1,6 +1,5 @@
 import json
 import re
-import runpy
 import subprocess
 import sys
 from io import StringIO
@@ -177,26 +176,6 @@ def test_help_loads_nothing_heavy(run):
     for command in app.registered_commands:
         status, out, _ = run(command.name or command.callback.__name__, "--help")
         assert (status, out[:6]) == (0, "Usage:")
-
-
-@pytest.mark.parametrize(
-    ("script", "out", "printed"),
-    [
-        ("fit_map", "map.nc", "point estimate"),
-        ("fit_svi", "svi.nc", "branching"),
-        ("forecast_intervals", "f.csv", "upper_90"),
-    ],
-)
-def test_inference_scripts(script, out, printed, monkeypatch, capsys):
-    spec = str(ROOT / "models/hawkes-classic.toml")
-    monkeypatch.setattr(
-        sys,
-        "argv",
-        [script, "events.csv", spec, "--fit", "draws=20", "--data", "space=false", "--out", out],
-    )
-    runpy.run_path(str(ROOT / f"inference/{script}.py"))
-    assert printed in capsys.readouterr().out
-    assert Path(out).stat().st_size
 
 
 def test_diagnose_and_compare(run):

@@ -149,3 +149,15 @@ def test_a_handful_of_events_can_be_fitted(count):
 def test_bad_options_are_named(arguments, message):
     with pytest.raises(stpp.InputError, match=message):
         stpp.fit("hawkes", SMALL, **arguments)
+
+
+def test_ranking_starts_on_a_pilot_finds_the_same_mode(monkeypatch):
+    from bayes_stpp.infer import objective
+
+    truth = stpp.Hawkes(priors={"rate": 2, "branching": 0.5, "time_scale": 0.3})
+    events = stpp.simulate(truth, stpp.empty_events(0, 500))
+    whole = stpp.fit("hawkes", events, "map")
+    monkeypatch.setattr(objective, "_PILOT_EVENTS", 200)
+    assert 150 < len(objective.Objective(whole.program, 10**9).pilot.observed) <= 200
+    for name, values in stpp.fit("hawkes", events, "map").draws.items():
+        np.testing.assert_allclose(values, whole.draws[name], rtol=1e-3)
