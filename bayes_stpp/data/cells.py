@@ -26,11 +26,14 @@ class Cells:
         Gives each event's cell number, or -1 if it is in none.
     shapes
         Gives the cells' polygons in the file's coordinates, if they are places.
+    points
+        The cells' places in km, ``[cells, 2]``, if they are sites or nodes with coordinates.
     """
 
     labels: tuple[str, ...] | tuple[int, ...]
     assign: Callable[[Table], Ints]
     shapes: Callable[[], list[shapely.Geometry]] | None = None
+    points: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.labels)

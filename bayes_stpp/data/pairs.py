@@ -55,7 +55,10 @@ class Trips:
             return numbered_cells("mark", domain.marks)
         domain = pair_domain(domain)
         used, cell = np.unique(domain.ends[:, int(by == "destination")], return_inverse=True)
-        return Cells(tuple(domain.trips.nodes[i] for i in used), lambda events: cell[events.mark])
+        labels, xy = tuple(domain.trips.nodes[i] for i in used), domain.xy
+        return Cells(
+            labels, lambda events: cell[events.mark], points=xy if xy is None else xy[used]
+        )
 
 
 @storable("pair_domain")

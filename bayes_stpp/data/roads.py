@@ -84,6 +84,11 @@ class RoadNetwork:
             self.flows / self.flows[:, None]
         )
 
+    def points(self, names: tuple[str, ...]) -> Floats | None:
+        """Return the places of some sites in km, if they are all known."""
+        rows = pd.Index(self.sites).get_indexer(list(names))
+        return None if self.places is None or (rows < 0).any() else self._km("A map")[0][rows]
+
     def _km(self, purpose: str, *others: Floats) -> list[Floats]:
         if self.places is None:
             raise InputError(f"{purpose} needs the sites' coordinates. Give them with --nodes.")

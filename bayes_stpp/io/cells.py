@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import replace
 
 from bayes_stpp.data import cells
 from bayes_stpp.data.cells import Cells
@@ -35,7 +36,12 @@ def read_cells(by: CellsLike, data: Observation, min_magnitude: float | None = N
         labels = data.sequences if text == "sequence" else data.domain.marks
         if not labels:
             raise InputError(f"Cannot count by {text}: the fit was made without --{text}.")
-        return cells.numbered_cells("sequence" if text == "sequence" else "mark", labels)
+        if text == "sequence":
+            return cells.numbered_cells("sequence", labels)
+        network = data.domain.context.get("network")
+        return replace(
+            cells.numbered_cells("mark", labels), points=network and network.points(labels)
+        )
     if text in ("pair", "origin", "destination"):
         if "pairs" not in data.domain.context:
             raise InputError(f"Cannot count by {text}: the fit was made without --origin.")

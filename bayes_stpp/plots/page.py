@@ -20,6 +20,7 @@ from bayes_stpp.infer import summary
 from bayes_stpp.infer.fit import Fit
 from bayes_stpp.io.describe import describe, rows_of
 from bayes_stpp.io.output import PathLike, atomic, check_writable
+from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.plots import style
 from bayes_stpp.plots.checks import FIGURES, prior_posterior
 from bayes_stpp.plots.forecasts import fan_chart
@@ -111,10 +112,12 @@ def _trust(found: Assessment) -> dict[str, str]:
         gain = 1 - test.metrics["crps"] / usual if usual else 0.0
         when = "it had not seen" if found.held_out else "it was trained on, which flatters it"
         than = f"{abs(gain):.0%} {'more' if gain > 0 else 'less'} accurate than"
+        than = than if abs(gain) >= 0.01 else "as accurate as"
+        # On its own training data a seasonal mean partly knows the answer, so it is no yardstick.
+        versus = f", and the model was {than} a simple seasonal average"
         evidence.append(
             f"In {test.recorded.sum():,} trial forecasts of the total, on data {when}, the range "
-            f"held {coverage:.0%} of the time (the aim is 90%), and the model was "
-            f"{than if abs(gain) >= 0.01 else 'as accurate as'} a simple seasonal average."
+            f"held {coverage:.0%} of the time (the aim is 90%){versus * found.held_out}."
         )
     else:
         evidence.append("No trial forecasts could be made on past data.")
@@ -122,8 +125,10 @@ def _trust(found: Assessment) -> dict[str, str]:
     grade, verdict = "good", "The range can be relied on."
     if {"convergence", "interval coverage"} & set(failed) or found.forecast.exhausted.any():
         grade, verdict = "poor", "Do not rely on this forecast yet."
-    elif failed or found.fit.is_point:
+    elif failed:
         grade, verdict = "fair", "Use with care: the model misses some features of the data."
+    elif found.fit.is_point:
+        grade, verdict = "fair", "Use with care: the range may be too narrow."
     elif test is None or not found.held_out or test.recorded.sum() < 10:
         grade, verdict = "fair", "Sound so far, but little tested on new data."
     elif abs(test.metrics["coverage"] - 0.9) > 0.1:
@@ -160,6 +165,9 @@ def _cells(forecast: Forecast) -> dict[str, Any] | None:
             [_path(shape) for shape in moved],
             [(east - west) * scale, (north - south) * scale],
         )
+    elif cells.points is not None and np.ptp(cells.points, axis=0).any():
+        shown = np.argsort(mean[0], kind="stable")  # The busiest are drawn on top.
+        paths, size = _dots(cells.points[shown])
     edges = forecast.edges
     spans = [(edges[0], edges[-1]), *pairwise(edges)]
     return {
@@ -178,6 +186,15 @@ def _cells(forecast: Forecast) -> dict[str, Any] | None:
             colors.to_hex(c) for c in colormaps[style.SEQUENTIAL](np.linspace(0.05, 1, 32))
         ],
     }
+
+
+def _dots(points: Floats) -> tuple[list[str], list[float]]:
+    """Return a circle for each place, and the map's size."""
+    extent, radius = np.ptp(points, axis=0), float(np.clip(100 / len(points) ** 0.5, 4, 16))
+    scale, corner = _MAP_SIZE / extent.max(), [points[:, 0].min(), points[:, 1].max()]
+    centres = shapely.points((points - corner) * [scale, -scale] + radius + 2)
+    circles = [_path(circle) for circle in shapely.buffer(centres, radius)]
+    return circles, np.maximum(extent * scale + 2 * radius + 4, _MAP_SIZE / 4).tolist()
 
 
 def _path(shape: shapely.Geometry) -> str:

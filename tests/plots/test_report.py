@@ -1,11 +1,15 @@
 import os
+import re
 import shutil
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 import bayes_stpp as stpp
+from bayes_stpp.plots.page import _cells
 from tests.support import REGION, random_frame
+from tests.workshop import family
 
 NASTY = "</script><img src=x onerror=alert(1)> $\\oops$"
 
@@ -31,6 +35,17 @@ def test_users_text_is_escaped(page):
     assert "&lt;b&gt;kind" in text
     assert "<img src=x" not in text
     assert "<b>kind" not in text
+
+
+@pytest.mark.parametrize(("model", "by"), [("sihp", "origin"), ("traffic-attention", "site")])
+def test_nodes_and_sites_are_mapped(model, by, workshop, hasty):
+    file, options = family(model)
+    fit = stpp.fit(model, stpp.read_events(file, **options), "map")
+    cells = _cells(stpp.forecast(fit, horizon="6h", by=by, draws=4))
+    corners = (re.match(r"M(\S+) (\S+?)L", path).groups() for path in cells["paths"])
+    place = dict(zip(cells["labels"], np.array(list(corners), float), strict=True))
+    assert sorted(place, key=lambda node: place[node][0]) == list("abcd")  # West to east.
+    assert sorted(place, key=lambda node: place[node][1]) == list("dbca")  # North to south.
 
 
 def test_the_page_works_offline_in_a_browser(page):
