@@ -34,33 +34,49 @@ class Lattice:
     def __init__(self, points: Floats, scale: float) -> None:
         self.scale = scale
         self._spacing = scale / _NODES_PER_SCALE
-        index = np.rint(points / self._spacing).astype(np.int64)
-        keys = (index[:, 0] + _SHIFT) * _WIDTH + index[:, 1] + _SHIFT
+        keys = _key(np.rint(points / self._spacing).astype(np.int64))
         self._keys, first, self.node = np.unique(keys, return_index=True, return_inverse=True)
         self.centres = snap(points[first], scale)
 
     def density(self, weights: Floats, queries: Floats) -> Floats:
         """Return Σ weights[node] · N(query; centre, scale² I) for each query."""
-        sums = _smooth(self._keys, weights, np.ascontiguousarray(queries / self._spacing))
+        scaled = queries / self._spacing
+        nearest = np.floor(scaled + 0.5)
+        keys, sums = _key(nearest.astype(np.int64)), np.empty(len(queries))
+        order = np.argsort(keys)
+        sums[order] = _smooth(self._keys, weights, keys[order], (scaled - nearest)[order])
         return sums / (2 * math.pi * self.scale**2)
 
 
-@numba.njit(cache=True, error_model="numpy")
-def _smooth(keys: Ints, weights: Floats, queries: Floats) -> Floats:
-    sums, across = np.zeros(len(queries)), np.empty(2 * _REACH + 1)
-    spread = 2.0 * _NODES_PER_SCALE**2
-    for query in range(len(queries)):
-        x, y = queries[query, 0], queries[query, 1]
-        left, bottom = math.floor(x + 0.5) - _REACH, math.floor(y + 0.5) - _REACH
-        for row in range(len(across)):
-            across[row] = math.exp(-((bottom + row - y) ** 2) / spread)
-        node = 0
-        for column in range(left, left + len(across)):
-            base = (column + _SHIFT) * _WIDTH + bottom + _SHIFT
-            node = count_below(keys, node, len(keys), base)
-            total = 0.0
-            while node < len(keys) and keys[node] < base + len(across):
-                total += weights[node] * across[keys[node] - base]
-                node += 1
-            sums[query] += total * math.exp(-((column - x) ** 2) / spread)
+def _key(index: Ints) -> Ints:
+    return (index[:, 0] + _SHIFT) * _WIDTH + index[:, 1] + _SHIFT
+
+
+@numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+def _smooth(keys: Ints, weights: Floats, at_keys: Ints, offsets: Floats) -> Floats:
+    """Queries come in the order of their keys, so the search in each column only moves on."""
+    side, spread = 2 * _REACH + 1, 2.0 * _NODES_PER_SCALE**2
+    sums, bells, reached = np.zeros(len(at_keys)), np.empty((2, side)), np.zeros(side, np.int64)
+    for query in range(len(at_keys)):
+        for axis in range(2):  # A Gaussian's ratios from node to node are geometric.
+            far = _REACH + offsets[query, axis]
+            value, ratio = math.exp(-(far**2) / spread), math.exp((2 * far - 1) / spread)
+            for step in range(side):
+                bells[axis, step], value = value, value * ratio
+                ratio *= math.exp(-2 / spread)
+        for column in range(side):
+            base = at_keys[query] + (column - _REACH) * _WIDTH - _REACH
+            node, stride = reached[column], 1
+            while node + stride < len(keys) and keys[node + stride] < base:
+                node, stride = node + stride, 2 * stride
+            node = reached[column] = count_below(keys, node, min(node + stride, len(keys)), base)
+            total, last = 0.0, node + side - 1
+            if last < len(keys) and keys[last] == base + side - 1:  # Every node is occupied.
+                for row in range(side):
+                    total += weights[np.uint64(node + row)] * bells[1, row]
+            else:
+                while node < len(keys) and keys[node] < base + side:
+                    total += weights[node] * bells[1, keys[node] - base]
+                    node += 1
+            sums[query] += total * bells[0, column]
     return sums

@@ -18,13 +18,13 @@ from bayes_stpp.predict.forecast import continuing
 from bayes_stpp.workers.task import run_packed, unpack_result
 from tests.contract.case import all_cases, for_each_case
 
-FIRST_OF_EACH_MODEL = {case.model.name: case.name for case in reversed(all_cases())}.values()
+FIRSTS = {c.name: c for c in {case.model.name: case for case in reversed(all_cases())}.values()}
 AFTER_LOADING = """
 import json, sys
 import bayes_stpp as stpp
-fit = stpp.load(sys.argv[1])
-counts = stpp.forecast(fit, horizon=1, draws=8).counts
-print(json.dumps([stpp.score(fit, fit.program.events).log_likelihood, counts.tolist()]))
+for fit in map(stpp.load, sys.argv[1:]):
+    counts = stpp.forecast(fit, horizon=1, draws=8).counts
+    print(json.dumps([stpp.score(fit, fit.program.events).log_likelihood, counts.tolist()]))
 """
 
 
@@ -67,22 +67,28 @@ def test_a_worker_simulates_the_same_paths(case):
     np.testing.assert_array_equal(here, there)
 
 
-@for_each_case
-def test_svi_fit_survives_saving(case, tmp_path):
+def saved(case, path):
+    """Fit by SVI and save; return the figures that the file must reproduce."""
     fit = quick_fit(case, "svi")
-    fit.save(path := tmp_path / "fit.nc")
-    score = stpp.score(fit, fit.program.events).log_likelihood
+    fit.save(path)
+    assert np.isfinite(score := stpp.score(fit, fit.program.events).log_likelihood)
+    return [pytest.approx(score, rel=1e-10), stpp.forecast(fit, horizon=1, draws=8).counts.tolist()]
+
+
+@pytest.mark.parametrize(
+    "case", [case for case in all_cases() if case.name not in FIRSTS], ids=lambda case: case.name
+)
+def test_svi_fit_survives_saving(case, tmp_path, hasty):
+    expected, fit = saved(case, tmp_path / "fit.nc"), stpp.load(tmp_path / "fit.nc")
     counts = stpp.forecast(fit, horizon=1, draws=8).counts
-    assert np.isfinite(score)
-    if case.name in FIRST_OF_EACH_MODEL:
-        command = [sys.executable, "-c", AFTER_LOADING, path]
-        found = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
-    else:
-        loaded = stpp.load(path)
-        found = stpp.score(loaded, loaded.program.events).log_likelihood
-        found = found, stpp.forecast(loaded, horizon=1, draws=8).counts.tolist()
-    assert found[0] == pytest.approx(score, rel=1e-10)
-    assert found[1] == counts.tolist()
+    assert [stpp.score(fit, fit.program.events).log_likelihood, counts.tolist()] == expected
+
+
+def test_a_fit_of_each_model_loads_in_a_new_process(tmp_path):
+    expected = {name: saved(case, tmp_path / name) for name, case in FIRSTS.items()}
+    command = [sys.executable, "-c", AFTER_LOADING, *expected]
+    lines = subprocess.run(command, check=True, capture_output=True, cwd=tmp_path).stdout
+    assert dict(zip(expected, map(json.loads, lines.splitlines()), strict=True)) == expected
 
 
 @for_each_case

@@ -143,10 +143,10 @@ def test_quick_containment_matches_shapely():
     )
 
 
-@given(seeds)
-def test_lattice_density_matches_a_direct_sum(seed):
+@given(seeds, st.sampled_from([50, 20_000]))  # With many, whole columns of nodes are occupied.
+def test_lattice_density_matches_a_direct_sum(seed, count):
     rng = np.random.default_rng(seed)
-    lattice, queries = Lattice(rng.normal(size=(50, 2)), 0.3), rng.normal(size=(20, 2))
+    lattice, queries = Lattice(rng.normal(size=(count, 2)), 0.3), rng.normal(size=(20, 2))
     weights = rng.random(len(lattice.centres))
     direct = stats.norm.pdf(queries[:, None], lattice.centres, 0.3).prod(axis=-1) @ weights
     np.testing.assert_allclose(lattice.density(weights, queries), direct, atol=1e-5)
