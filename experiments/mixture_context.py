@@ -1,12 +1,8 @@
 """What a map and notices add to the deep mixture, on simulated data and in New York.
 
-python experiments/mixture_context.py [simulated] [city] [venues] [--plots DIR]
-
-All fits are point estimates, as in the paper.
+These are parts of ``paper_mixture.py``. All fits are point estimates, as in the paper.
 """
 
-import argparse
-import os
 import tempfile
 from pathlib import Path
 
@@ -14,17 +10,31 @@ import numpy as np
 import pandas as pd
 import shapely
 import torch
+from matplotlib.axes import Axes
+from mixture_trials import BASE, NEW_YORK, SPECS, Ratio, fitted, pick_ups, printed, thinned
 from PIL import Image
 from scipy.spatial import KDTree
+from study import Study
 
 import bayes_stpp as stpp
 from bayes_stpp.data.window import Segments
 from bayes_stpp.evaluate.context import map_attention, word_attention
+from bayes_stpp.intensities.mixture import MixtureIntensity
 from bayes_stpp.intensities.paths import params_at
 from bayes_stpp.plots import style
 from bayes_stpp.plots.context import attention_map, attention_words
 
-SPECS = Path(__file__).parents[1] / "models"
+#: Whether each variant reads the map and the notices.
+CONTEXTS = {
+    "None": (False, False),
+    "Map": (True, False),
+    "Notices": (False, True),
+    "Both": (True, True),
+}
+#: Barclays Center and Terminal 5.
+VENUES = shapely.multipoints([(-73.9754, 40.6826), (-73.9928, 40.7697)])
+#: An event is near a notice if it is within this many km along both axes, while the notice runs.
+NEAR = 0.25
 SIDE, DAYS, START = 4.8, 35, pd.Timestamp("2021-03-01")
 FILLERS = "north south main street avenue today evening public local annual market parade".split()
 
@@ -67,86 +77,125 @@ def town(folder: Path, seed: int) -> tuple[stpp.Events, np.ndarray, np.ndarray]:
     return stpp.read_events(table(xy, time=np.array(days)), crs="km", **context), red, blue
 
 
-def simulated(plots: Path | None) -> None:
-    """Compare the paper's four variants on the last of five weeks."""
-    with tempfile.TemporaryDirectory() as folder:
-        events, red, blue = town(Path(folder), seed=0)
+def _in_town(
+    variant: str, events: stpp.Events, marks: list[np.ndarray], study: Study
+) -> tuple[Ratio, dict[str, float]]:
+    """Score the last week, and measure the attention on what matters and on what does not."""
     train, test = events.split(START + pd.Timedelta(days=DAYS - 7))
-    for variant in ("naive", "image", "text", "image-text"):
-        model = stpp.load_model(SPECS / f"deep-mixture-{variant}.toml")
-        fit = stpp.fit(model, train, "map", steps=400, progress=False)
-        target = "" if variant == "naive" else " (target: above naive)"
-        print(f"{variant}: {stpp.score(fit, test).log_likelihood:.3f} nats an event{target}")
-        if model.image:
-            found = map_attention(fit)
-            on_red, on_blue = (KDTree(m).query(found.places)[0] < 0.08 for m in (red, blue))
-            means = (found.weights[own].mean() for own in (on_red, on_blue, ~on_red & ~on_blue))
-            print(
-                "  attention on red {:.2f} (target: highest), blue {:.2f}, rest {:.2f}".format(
-                    *means
-                )
-            )
-        if model.text:
-            words = word_attention(fit)["attention"].head(3)
-            ranking = ", ".join(f"{word} {value:.2f}" for word, value in words.items())
-            print(f"  attention by word: {ranking} (target: concert first)", flush=True)
-    save_plots(fit, plots, "simulated")
+    model = printed(variant, **study.size({}, {"points": 16, "time_step": "2d"}))
+    fit = fitted(model, train, "map", steps=study.size(400, 2), seed=study.seed)
+    score = Ratio.of(stpp.score(fit, test))
+    row = {"Score": float(score)}
+    if "image" in variant:
+        found = map_attention(fit)
+        red, blue = (KDTree(own).query(found.places)[0] < 0.08 for own in marks)
+        pixels = {"Red": red, "Blue": blue, "Other pixels": ~red & ~blue}
+        row |= {name: float(found.weights[own].mean()) for name, own in pixels.items()}
+    if "text" in variant:
+        words = word_attention(fit)["attention"]
+        row |= {"Concert": words["concert"], "Next word": words.drop("concert").max()}
+    if variant == "image-text":
+        study.figure("simulated-attention", _attention(fit))
+    return score, row
 
 
-def save_plots(fit: stpp.Fit, folder: Path | None, name: str) -> None:
-    """Draw the attention, if a folder was given."""
-    if folder is not None:
-        style.save(attention_map(fit, ax=style.new_axes(6.5, 6)), folder / f"{name}-map.png")
-        style.save(attention_words(fit, ax=style.new_axes(6, 5)), folder / f"{name}-words.png")
+def _attention(fit: stpp.Fit) -> Axes:
+    left = style.new_axes(12, 5.5)
+    left.set_subplotspec(left.figure.add_gridspec(1, 2)[0])
+    attention_map(fit, ax=left)
+    return attention_words(fit, ax=left.figure.add_subplot(left.get_gridspec()[1]))
 
 
-def near_venues(fit: stpp.Fit, test: stpp.Events) -> tuple[int, float, float]:
-    """Count and score the events within 250 m of a notice while it runs; add the count expected."""
+def simulated(study: Study) -> None:
+    """Compare the paper's four variants in a town whose rate follows the map and a word."""
+    with tempfile.TemporaryDirectory() as folder:
+        events, *marks = town(Path(folder), study.seed)
+    variants = {"Both": "image-text", "Image": "image", "Text": "text", "Naive": "naive"}
+    tasks = [(own, thinned(events, study.quick), marks, study) for own in variants.values()]
+    found = dict(reversed(list(zip(variants, study.each(_in_town, tasks), strict=True))))
+    table = pd.DataFrame([row for _, row in found.values()], pd.Index(found, name="Variant"))
+    table = table[["Score", "Red", "Blue", "Other pixels", "Concert", "Next word"]]
+    study.table("simulated", "Held-out score, and attention as a multiple of even.", table, 2)
+    for name in ("Image", "Text"):
+        gap = found[name][0].minus(found["Naive"][0])
+        study.claim(f"{name} beats Naive where its context drives the rate", gap.positive, str(gap))
+    image, text = table.loc["Image"], table.loc["Text"]
+    study.claim(
+        "attention finds the feature of the map that matters",
+        image["Red"] > image[["Blue", "Other pixels"]].max(),
+        f"red {image['Red']:.2f}, blue {image['Blue']:.2f}",
+    )
+    study.claim(
+        "attention finds the word that matters",
+        text["Concert"] > text["Next word"],
+        f"concert {text['Concert']:.2f}, the next word {text['Next word']:.2f}",
+    )
+
+
+def near_venues(fit: stpp.Fit, test: stpp.Events) -> tuple[Ratio, float]:
+    """Score the events near each notice while it runs, and add up the count expected there."""
     mixture, data = fit.program.intensity, fit.program.domain.encode(test)
+    assert isinstance(mixture, MixtureIntensity)
     notices, params, region = test.context["notices"], params_at(fit.draws, 0), mixture.region
-    count, log_rates, expected = 0, 0.0, 0.0
+    notices = notices.take((notices.start >= test.start) & (notices.end <= test.end))
+    rows = []
     for start, end, xy in zip(
         notices.start, notices.end, region.projection.to_km(notices.place), strict=True
     ):
-        if test.start <= start and end <= test.end:
-            disc, own = shapely.Point(xy).buffer(0.25) & region.shape, data.scored
-            own = own[(own.time >= start) & (own.time < end) & shapely.contains_xy(disc, *own.xy.T)]
-            span = Segments(np.zeros(1, np.int64), np.array([start]), np.array([end]))
-            with torch.no_grad():
-                log_rates += float(mixture.log_rate(data.table, own)(params).sum())
-                expected += float(mixture.integral_within(disc, span)(params))
-            count += len(own)
-    return count, (log_rates - expected) / count, expected
+        box, own = shapely.box(*(xy - NEAR), *(xy + NEAR)) & region.shape, data.scored
+        own = own[(own.time >= start) & (own.time < end) & shapely.contains_xy(box, *own.xy.T)]
+        span = Segments(np.zeros(1, np.int64), np.array([start]), np.array([end]))
+        with torch.no_grad():
+            log_rates = float(mixture.log_rate(data.table, own)(params).sum())
+            rows.append((log_rates, float(mixture.integral_within(box, span)(params)), len(own)))
+    log_rates, expected, counts = np.transpose(rows)
+    return Ratio(log_rates - expected, counts), float(expected.sum())
 
 
-def new_york(task: str, plots: Path | None) -> None:
-    """Score June after fitting April and May, for one base in the city or all by the venues."""
-    data = Path(os.environ["BAYES_STPP_DATA"]) / "nyc"
-    options = {"region": "-74.02,40.67,-73.93,40.80", "where": "Base=B02512"}
-    spec = stpp.load_model("deep-mixture", points=900)
-    if task == "venues":
-        venues = shapely.multipoints([(-73.9754, 40.6826), (-73.9928, 40.7697)])
-        options = {"region": venues.buffer(0.006, cap_style="square")}
-        spec = stpp.load_model(SPECS / "deep-mixture-venues.toml")
-    context = {"map": data / "map.png", "notices": data / "notices.csv"}
-    events = stpp.read_events(sorted(data.glob("uber_*.csv.gz")), **options, **context)
-    train, test = events.split("2014-06-01")
-    for image, text in ((False, False), (True, False), (False, True), (True, True)):
-        model = stpp.load_model(spec, image=image, text=text, level=False)
-        fit = stpp.fit(model, train, "map", steps=400, batch_size=8000, progress=False)
-        count, near, expected = near_venues(fit, test)
-        print(
-            f"{task}, map {image}, notices {text}: {stpp.score(fit, test).log_likelihood:.4f} nats "
-            f"an event; near the venues {near:.3f}, with {expected:.0f} expected and {count} seen",
-            flush=True,
-        )
-    save_plots(fit, plots, task)
+def _in_new_york(
+    name: str, model: stpp.Model, events: stpp.Events, study: Study
+) -> tuple[Ratio, Ratio, float]:
+    train, test = events.split(study.size("2014-06-01", "2014-04-15"))
+    fit = fitted(model, train, "map", steps=study.size(400, 2), seed=study.seed)
+    if name == "City, Both":
+        study.figure("new-york-attention", _attention(fit))
+    return Ratio.of(stpp.score(fit, test)), *near_venues(fit, test)
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("tasks", nargs="*", default=["simulated", "city", "venues"])
-    parser.add_argument("--plots", type=Path, help="a folder for figures")
-    args = parser.parse_args()
-    for name in args.tasks:
-        simulated(args.plots) if name == "simulated" else new_york(name, args.plots)
+def new_york(study: Study) -> None:
+    """Score June after fitting April and May: one base in the city, and all by the venues."""
+    boxes = VENUES.buffer(0.006, cap_style="square")
+    areas = {
+        "City": (
+            stpp.load_model("deep-mixture", points=study.size(900, 16)),
+            pick_ups(study.quick, region=NEW_YORK, where=f"Base={BASE}"),
+        ),
+        "Venues": (
+            stpp.load_model(SPECS / "deep-mixture-venues.toml"),
+            pick_ups(study.quick, region=boxes),
+        ),
+    }
+    keys = [(area, context) for area in areas for context in CONTEXTS]
+    tasks = []
+    for area, context in keys:
+        (model, events), (image, text) = areas[area], CONTEXTS[context]
+        model = stpp.load_model(model, image=image, text=text, level=False)
+        tasks.append((f"{area}, {context}", model, events, study))
+    found = dict(zip(keys, study.each(_in_new_york, tasks), strict=True))
+    table = pd.DataFrame(
+        [
+            (float(score), float(near), round(expected), int(near.counts.sum()))
+            for score, near, expected in found.values()
+        ],
+        pd.MultiIndex.from_tuples(keys, names=["Area", "Context"]),
+        ["Score", "Score near", "Expected near", "Seen near"],
+    )
+    study.table("new-york", "The default fusion with and without the real context.", table)
+    for area in areas:
+        for context, part, text in (
+            ("Map", 0, "the map raises the score"),
+            ("Notices", 0, "notices raise the score"),
+            ("Notices", 1, "notices raise the score near them"),
+        ):
+            gap = found[area, context][part].minus(found[area, "None"][part])
+            study.claim(f"{area.lower()}: {text}", gap.positive, str(gap))

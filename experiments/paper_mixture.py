@@ -1,0 +1,177 @@
+"""The experiments of Okawa et al., "Deep Mixture Point Processes", on the nearest public data.
+
+python experiments/paper_mixture.py [comparison] [sensitivity] [simulated] [new-york] [--quick]
+
+As in the paper, each set has 13 weeks, and the last is forecast in 12-hour bins on a 10 × 10 grid.
+No model is tuned. The study of kernels and grids uses the week before, and never sees the last.
+"""
+
+from itertools import product
+from typing import Any
+
+import mixture_context
+import pandas as pd
+import study as frame
+from matplotlib.figure import Figure
+from mixture_trials import SPECS, Gap, Outcome, cities, printed, trial
+from study import Study
+
+import bayes_stpp as stpp
+from bayes_stpp.plots import style
+
+RIVALS = ("Homogeneous Poisson", "LGCP", "RMTPP")
+#: Each changes one option of the printed Naive model: compact, 144 places, and a step of 12 hours.
+SETTINGS: dict[str, dict[str, Any]] = {
+    "As printed": {},
+    "Gaussian kernel": {"kernel": "gaussian"},
+    "Uniform kernel": {"kernel": "uniform"},
+    "16 places": {"points": 16},
+    "64 places": {"points": 64},
+    "Step of 1 day": {"time_step": "1d"},
+    "Step of 3.5 days": {"time_step": 3.5},
+}
+#: A grid is held not to matter if it moves MAPE by less than this share.
+_ROBUST = 0.1
+
+Entry = tuple[stpp.Model, str, dict[str, Any]]
+
+
+def _sets(study: Study, quick: str) -> dict[str, stpp.Events]:
+    """Return every set, or in quick mode the one that is named."""
+    sets = cities(study.quick)
+    return study.size(sets, {quick: sets[quick]})
+
+
+def _entries(study: Study, events: stpp.Events) -> dict[str, Entry]:
+    """List the models for one set, each with its method and options."""
+    steps, few = {"steps": study.size(300, 2)}, {"steps": 2, "adam_steps": 2, "draws": 4}
+    small = study.size({}, {"points": 16, "time_step": "1d"})
+    field = study.size({}, {"knots": 2, "periods": 1, "seasonality": [], "background": "uniform"})
+    entries: dict[str, Entry] = {
+        RIVALS[0]: (stpp.load_model(SPECS / "poisson-homogeneous.toml"), "map", {}),
+        "LGCP": (stpp.load_model("lgcp", **field), "svi", study.size({"draws": 200}, few)),
+        "RMTPP": (stpp.load_model("rmtpp", level=False), "map", steps),
+        "Naive": (printed("naive", **small), "map", steps),
+    }
+    for variant, needs in (("Image", "map"), ("Text", "notices")):
+        if needs in events.context:
+            entries[variant] = printed(variant.lower(), **small), "map", steps
+    # The context's worth to the default is the subject of the part new-york.
+    light = study.size({}, {"points": 16, "seasonality": [], "units": 2})
+    default = stpp.load_model("deep-mixture", image=False, text=False, **light)
+    return entries | {"Default": (default, "svi", study.size({}, few))}
+
+
+def _run(
+    study: Study, sets: dict[str, stpp.Events], entries: dict[tuple[str, str], Entry]
+) -> dict[tuple[str, str], tuple[Outcome, Outcome]]:
+    paths = study.size(200, 4)
+    keys = sorted(entries, key=lambda key: -len(sets[key[0]]))  # The longest jobs start first.
+    tasks = [
+        (model, sets[name], method, options | {"seed": study.seed}, paths)
+        for (name, _), (model, method, options) in ((key, entries[key]) for key in keys)
+    ]
+    found = dict(zip(keys, study.each(trial, tasks), strict=True))
+    return {key: found[key] for key in entries}
+
+
+def _report(study: Study, name: str, caption: str, found: dict[tuple[str, str], Outcome]) -> None:
+    """Write a table with a row for each model, and draw its MAPE and CRPS."""
+    long = pd.DataFrame([own.row() for own in found.values()], pd.MultiIndex.from_tuples(found))
+    sets = list(long.index.unique(0))
+    models = list(max((long.loc[own].index for own in sets), key=len))
+    wide = pd.concat({own: long.loc[own] for own in sets}, axis=1).loc[models]
+    figure = Figure(figsize=(11, 6), layout="constrained")
+    axes = figure.subplots(2, len(sets), sharey=True)
+    for ax, (metric, own) in zip(axes.flat, product(("MAPE", "CRPS"), sets), strict=True):
+        style.axes_or_new(ax).barh(models, wide[own, metric], color=style.BLUE)
+        ax.set(xlabel=f"{metric}, {own.lower()}", ylim=(len(models) - 0.5, -0.5))
+    study.figure(name, ax)
+    wide.columns = [f"{own}: {metric}" for own, metric in wide]
+    study.table(name, caption, wide.rename_axis("Model"))
+
+
+def _lead(better: Outcome, worse: Outcome, metric: str) -> Gap:
+    """Measure a lead, which is positive if ``better`` is indeed better."""
+    if metric == "MAPE":
+        return worse.mape.minus(better.mape)
+    assert better.score is not None and worse.score is not None
+    return better.score.minus(worse.score)
+
+
+def _claim(
+    study: Study, found: dict[tuple[str, str], Outcome], better: str, worse: str, metric: str
+) -> None:
+    """Judge whether one model beats another beyond noise, on every set that has both."""
+    gaps = {
+        name: _lead(own, found[name, worse], metric)
+        for (name, model), own in found.items()
+        if model == better
+    }
+    held = all(gap.positive for gap in gaps.values())
+    evidence = "; ".join(f"{name.lower()} {gap}" for name, gap in gaps.items())
+    study.claim(f"{better} beats {worse} on {metric}", held, evidence)
+
+
+def comparison(study: Study) -> None:
+    """Repeat the paper's table 1 and figure 1."""
+    sets = _sets(study, "Pick-ups")
+    entries = {
+        (name, model): entry
+        for name, events in sets.items()
+        for model, entry in _entries(study, events).items()
+    }
+    results = _run(study, sets, entries)
+    found = {(name, "Seasonal mean"): results[name, "Default"][1] for name in sets}
+    found |= {key: own for key, (own, _) in results.items()}
+    sizes = ", ".join(f"{name.lower()} {len(events):,}" for name, events in sets.items())
+    _report(study, "comparison", f"The last of 13 weeks. Events: {sizes}.", found)
+    _claim(study, found, "Naive", RIVALS[0], "score")
+    for rival in RIVALS:
+        _claim(study, found, "Naive", rival, "MAPE")
+    for variant, metric in product(("Image", "Text"), ("score", "MAPE")):
+        _claim(study, found, variant, "Naive", metric)
+    for rival, metric in product(("LGCP", "Naive"), ("score", "MAPE")):
+        _claim(study, found, "Default", rival, metric)
+
+
+def sensitivity(study: Study) -> None:
+    """Repeat the paper's figures 3a to 3c, on the week before the test week."""
+    sets = {name: own.within(None, own.end - 7) for name, own in _sets(study, "Crime").items()}
+    steps, small = {"steps": study.size(300, 1)}, study.size({}, {"points": 16, "units": 2})
+    entries = {
+        (name, setting): (printed("naive", **small | options), "map", steps)
+        for name in sets
+        for setting, options in SETTINGS.items()
+    }
+    found = {key: own for key, (own, _) in _run(study, sets, entries).items()}
+    _report(study, "sensitivity", "The printed Naive model, with one option changed.", found)
+
+    def mape(name: str, setting: str) -> float:
+        return float(found[name, setting].mape)
+
+    for text, settings in (
+        ("the compact kernel is about as accurate as the Gaussian", ["Gaussian kernel"]),
+        ("the number of places matters little", ["16 places", "64 places"]),
+        ("the number of time points matters little", ["Step of 1 day", "Step of 3.5 days"]),
+    ):
+        moves = {
+            name: max(abs(mape(name, own) / mape(name, "As printed") - 1) for own in settings)
+            for name in sets
+        }
+        evidence = ", ".join(f"{name.lower()} {move:.1%}" for name, move in moves.items())
+        limit = f"MAPE moves by {evidence}; the limit is {_ROBUST:.0%}"
+        study.claim(text, max(moves.values()) < _ROBUST, limit)
+    for kernel in ("As printed", "Gaussian kernel"):
+        _claim(study, found, kernel, "Uniform kernel", "MAPE")
+
+
+PARTS = {
+    "comparison": comparison,
+    "sensitivity": sensitivity,
+    "simulated": mixture_context.simulated,
+    "new-york": mixture_context.new_york,
+}
+
+if __name__ == "__main__":
+    frame.main("mixture", __doc__, PARTS)
