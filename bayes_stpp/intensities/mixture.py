@@ -1,6 +1,6 @@
 """The deep mixture: kernels on a lattice of points in time and space, weighted by networks.
 
-    λ(t, s, k) = rate[k] / area · Σ_m Σ_l f(m, l) · k(t - τ_m, s - r_l) / ∫ k
+    λ(t, s, k) = rate[k] / area · course(t) · Σ_m Σ_l f(m, l) · k(t - τ_m, s - r_l) / ∫ k
 
 The integral of k is in steps of the lattice, so that weights of 1 give a flat intensity. The time
 points go on for ever, and every one whose kernel reaches a window counts in it.
@@ -21,7 +21,9 @@ from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
 from bayes_stpp.errors import InputError
 from bayes_stpp.intensities.base import Intensity, Params, Term, Terms
+from bayes_stpp.intensities.calendar import Calendar
 from bayes_stpp.intensities.fusion import Fusion, Plan, Weights
+from bayes_stpp.intensities.mixture_course import Course, CoursePaths
 from bayes_stpp.intensities.mixture_kernel import Kernel
 from bayes_stpp.intensities.mixture_points import NoticeBoard, Times
 from bayes_stpp.intensities.paths import Launch, Paths
@@ -47,9 +49,10 @@ class MixtureIntensity(Intensity):
         kernel: Kernel,
         fusion: Fusion,
         board: NoticeBoard | None,
+        calendar: Calendar,
     ) -> None:
         self.times, self.grid, self.region = times, grid, region
-        self.kernel, self.fusion, self.board = kernel, fusion, board
+        self.kernel, self.fusion, self.board, self.calendar = kernel, fusion, board, calendar
         self._latest: Stretch | None = None
         if times.covariates:
             self.earliest = float(times.covariates.edges[0])
@@ -78,16 +81,20 @@ class MixtureIntensity(Intensity):
 
     def log_rate(self, events: Table, queries: Table) -> Term:
         stretch = self.stretch(queries.time, np.nextafter(queries.time, np.inf))
-        log_rate = stretch.log_rate(queries)
-        return lambda params: log_rate(params, stretch.plan.weights(params))
+        log_rate, course = stretch.log_rate(queries), Course(self.calendar, queries.time)
+        return lambda params: (
+            log_rate(params, stretch.plan.weights(params)) + course.log_factor(params)
+        )
 
     def total_rate(self, events: Table, queries: Table) -> Term:
         stretch = self.stretch(queries.time, np.nextafter(queries.time, np.inf))
         near, lag, time = stretch.neighbours(queries.time)
+        course = Course(self.calendar, queries.time)
 
         def term(params: Params) -> Tensor:
             totals = stretch.totals(params, stretch.plan.weights(params), self.shares)
-            return (totals[near] * self.kernel.profile(lag, *self.widths(params))).sum((1, 2))[time]
+            rates = (totals[near] * self.kernel.profile(lag, *self.widths(params))).sum((1, 2))
+            return rates[time] * course.log_factor(params).exp()
 
         return term
 
@@ -100,27 +107,30 @@ class MixtureIntensity(Intensity):
 
     def _integral(self, segments: Segments, shares: Shares) -> Term:
         stretch = self.stretch(segments.start, segments.end)
-        integral = stretch.integral(segments, shares)
-        return lambda params: integral(params, stretch.plan.weights(params))
+        course = Course(self.calendar, np.empty(0), segments)
+        parts = stretch.integral(course.pieces, shares)
+        return lambda params: course.integral(params, parts(params, stretch.plan.weights(params)))
 
     def terms(self, events: Table, queries: Table, segments: Segments) -> Terms:
         stretch = self.stretch(segments.start, segments.end, queries.time)
-        log_rate, integral = stretch.log_rate(queries), stretch.integral(segments, self.shares)
+        course = Course(self.calendar, queries.time, segments)
+        log_rate, parts = stretch.log_rate(queries), stretch.integral(course.pieces, self.shares)
 
         def terms(params: Params) -> tuple[Tensor, Tensor]:
             weights = stretch.plan.weights(params)
-            return log_rate(params, weights), integral(params, weights)
+            integral = course.integral(params, parts(params, weights))
+            return log_rate(params, weights) + course.log_factor(params), integral
 
         return terms
 
     def paths(self, launch: Launch) -> Paths:
         from bayes_stpp.intensities.mixture_paths import MixturePaths
 
-        return MixturePaths(self, launch)
+        return CoursePaths(self.calendar, MixturePaths(self, launch))
 
 
 class Stretch:
-    """The mixture on a range of time points. Positions in time count from the first of them."""
+    """The mixture before its course, on a range of time points. Positions count from the first."""
 
     def __init__(self, mixture: MixtureIntensity, points: range) -> None:
         self._mixture, self.points, board = mixture, points, mixture.board

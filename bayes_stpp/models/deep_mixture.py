@@ -16,6 +16,7 @@ from bayes_stpp.data.region import Region
 from bayes_stpp.distributions.minibatch import interleaved
 from bayes_stpp.distributions.process import Process
 from bayes_stpp.errors import InputError, listing
+from bayes_stpp.intensities.calendar import Calendar
 from bayes_stpp.intensities.context_networks import ImageNetwork, TextNetwork
 from bayes_stpp.intensities.fusion import Fusion, Inputs, JointFusion, ProductFusion
 from bayes_stpp.intensities.mixture import MixtureIntensity
@@ -24,7 +25,7 @@ from bayes_stpp.intensities.mixture_points import Times
 from bayes_stpp.models import mixture_context as context
 from bayes_stpp.models.base import Design
 from bayes_stpp.models.parameter import REAL, Parameter, log_normal
-from bayes_stpp.models.poisson import Seasonal
+from bayes_stpp.models.poisson import Seasonal, cycle_parameters
 from bayes_stpp.models.priors import Prior
 from bayes_stpp.ops.arrays import Floats, tensor
 
@@ -110,6 +111,7 @@ class DeepMixture(Seasonal):
             "shares": shares,
             "log_density": _log_density(data, grid, shares),
             "cycles": cycles,
+            "course": self.has_level(domain),
             "time_step": self._time_step(domain, cycles, end - start),
             "span": end - domain.origin if self.absolute_time else None,
             "covariates": None,
@@ -167,6 +169,12 @@ class DeepMixture(Seasonal):
         marks = {"mark": domain.marks} if domain.marks else {}
         meaning = "events in the whole region if all weights were 1"
         declared = {"rate": Parameter(log_normal(rates, 1), rates, meaning, f"per {unit}", marks)}
+        calendar = self._calendar(design, domain)
+        declared |= cycle_parameters(calendar.cycles)
+        if calendar.covariates:
+            dims: dict[str, Any] = {"time_covariate": calendar.covariates.names}
+            meaning = "effect of one standard deviation, besides the network's"
+            declared["time_effect"] = _normal(0.5, 0.0, meaning, dims)
         if self.kernel != "uniform":
             found = domain.resolution
             declared["time_bandwidth"] = _bandwidth(design["time_step"], found.time / 2, f"{unit}s")
@@ -197,6 +205,14 @@ class DeepMixture(Seasonal):
             )
         return Times(*layout, covariates, mean, spread)
 
+    def _calendar(self, design: Design, domain: Domain) -> Calendar:
+        """Choose what the course reads. With no level, the networks see the totals well enough."""
+        if not design.get("course"):
+            return Calendar(domain.clock, domain.origin)
+        times = self._times(design, domain)
+        slow = tuple(cycle for cycle in times.cycles if cycle in ("weekly", "yearly"))
+        return Calendar(times.clock, times.origin, slow, times.covariates, times.mean, times.spread)
+
     def _fusion(self, design: Design, domain: Domain) -> Fusion:
         image, text = None, None
         if design["image"]:
@@ -219,7 +235,8 @@ class DeepMixture(Seasonal):
             board = context.notice_board(design["text"], domain.context["notices"], region, grid)
         kernel = GaussianKernel() if self.kernel == "gaussian" else BallKernel(self.radius)
         times, fusion = self._times(design, domain), self._fusion(design, domain)
-        return MixtureIntensity(times, grid, region, kernel, fusion, board)
+        calendar = self._calendar(design, domain)
+        return MixtureIntensity(times, grid, region, kernel, fusion, board, calendar)
 
     def batches(self, program: "Program", size: int) -> list[Process]:
         return interleaved(program.process, size)
@@ -249,7 +266,7 @@ def _bandwidth(step: float, floor: float, unit: str) -> Parameter:
     return Parameter(log_normal(median, 0.3), median, meaning, unit, floor=floor, cap=4 * median)
 
 
-def _normal(sd: float, start: Any, meaning: str, dims: Mapping[str, range]) -> Parameter:
+def _normal(sd: float, start: Any, meaning: str, dims: Mapping[str, Any]) -> Parameter:
     return Parameter(Prior("Normal", 0, sd), start, meaning, "", dims, REAL, headline=False)
 
 

@@ -72,6 +72,20 @@ def test_minibatches_cover_the_window_and_average_to_the_whole():
     assert all(np.ptp(batch.observed[:, 0].numpy()) > 15 for batch in objective.batches)
 
 
+def test_the_level_does_not_hide_the_weekdays_totals():
+    """All weekdays are equally busy, but Mondays build to a rush that stops at midnight."""
+    rng, days = np.random.default_rng(0), np.arange(28)
+    days = days.repeat(np.repeat([240, 360, 360, 240], 7))
+    time = days + rng.random(len(days)) ** np.where(days % 7 == 0, 0.4, 1)
+    frame = pd.DataFrame(
+        {"time": as_dates(time), "x": rng.random(len(time)), "y": rng.random(len(time))}
+    )
+    events = stpp.read_events(frame, crs="km", region="0,0,1,1")
+    model = DeepMixture(points=1, time_step="3h", units=2, patterns=1, priors={"level_gain": 0})
+    fit = stpp.fit(model, events, "map", steps=100, learning_rate=0.06, progress=False)
+    np.testing.assert_allclose(expected_counts(fit, horizon="7d", every="1d")[0], 300, rtol=0.1)
+
+
 @pytest.fixture(scope="module")
 def venue(tmp_path_factory):
     """A fit to a town with one venue, which is busy on the days of a concert but not of a talk."""
@@ -91,7 +105,7 @@ def venue(tmp_path_factory):
         SPECS / "deep-mixture-venues.toml", time_step="6h", seasonality=[], level=False
     )
     later = stpp.read_events(frame, notices=notices.loc[28:], **given)
-    return stpp.fit(model, train, "map", steps=300, progress=False), later
+    return stpp.fit(model, train, "map", steps=120, learning_rate=0.06, progress=False), later
 
 
 def test_a_fine_grid_resolves_a_venue_and_takes_newer_notices(venue):

@@ -1,4 +1,4 @@
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
@@ -110,11 +110,12 @@ def test_cox_hawkes_is_hawkes_on_an_lgcp():
         CoxHawkes(background="smooth")
 
 
-def test_the_script_samples_and_forecasts(tmp_path):
+def test_the_script_samples_and_forecasts(tmp_path, monkeypatch, capsys):
     random_frame(space=True).to_csv(path := tmp_path / "events.csv", index=False)
     options = ["--data", "crs=km", "--set", "knots=2", "--set", "periods=2", "--fit", "warmup=10"]
-    options += ["--fit", "draws=8", "--plot", tmp_path / "field.png"]
-    command = [sys.executable, ROOT / "inference" / "fit_lgcp.py", path, *options]
-    printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    options += ["--fit", "draws=8", "--set", "background=uniform", "--plot", tmp_path / "field.png"]
+    monkeypatch.setattr(sys, "argv", ["fit_lgcp.py", *map(str, [path, *options])])
+    runpy.run_path(str(ROOT / "inference" / "fit_lgcp.py"), run_name="__main__")
+    printed = capsys.readouterr().out
     assert all(word in printed for word in ("NUTS (2 chains", "r_hat", "upper_90"))
     assert (tmp_path / "field.png").stat().st_size > 5000

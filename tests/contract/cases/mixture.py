@@ -13,7 +13,7 @@ from bayes_stpp.models.lgcp import LGCP, CoxHawkes
 from tests.context_support import noise, random_notices, write_map
 from tests.contract.case import Case
 from tests.contract.cases.classic import INCOME, KERNEL, WEATHER, ZONES, excitation
-from tests.contract.formulas import background
+from tests.contract.formulas import background, course
 from tests.support import REGION, random_frame
 
 
@@ -47,6 +47,7 @@ def mixture(program, params, past, point):
         kernel = np.exp(-((lag / time) ** 2 + (distance / space) ** 2) / 2)
         kernel *= (np.hypot(lag, distance) < radius) / kernel_volume(time, space, radius)
     rate = np.atleast_1d(params["rate"])[point.mark[0]]
+    rate = rate * course(program, design, params, point.time[0])
     return rate / program.domain.area * (weights * kernel).sum()
 
 
