@@ -2,16 +2,15 @@
 
 python experiments/uber.py [uber] [baselines] [uber-all] [--origin 2014-06-24]
 
-Settings were chosen with --origin 2014-06-17, on the week before the test week.
+Settings were chosen with --origin 2014-06-10 and 2014-06-17, on the two weeks before the test week.
 """
 
 import argparse
-import os
 import resource
 import time
-from pathlib import Path
 
 import pandas as pd
+from study import data
 
 import bayes_stpp as stpp
 
@@ -33,6 +32,7 @@ def report(task: str, model: stpp.Model, events: stpp.Events, origin: str, paths
     figures = ", ".join(f"{name} {value:.3f}" for name, value in found.metrics.items())
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"{task}, {model!r}: {figures}; {paths} paths")
+    print(f"  seasonal mean with Poisson counts: crps {found.baseline_metrics['crps']:.3f}")
     print(f"  fit {took:.0f} s of CPU, {fit.diagnostics['steps']} steps; peak {memory:.1f} GB")
     print(f"  target: {TARGETS[task]}", *fit.problems, sep="\n  ", flush=True)
 
@@ -42,7 +42,7 @@ def main() -> None:
     parser.add_argument("tasks", nargs="*", default=list(TARGETS))
     parser.add_argument("--origin", default="2014-06-24")
     args = parser.parse_args()
-    files = sorted((Path(os.environ["BAYES_STPP_DATA"]) / "nyc").glob("uber_*.csv.gz"))
+    files = sorted(data("nyc").glob("uber_*.csv.gz"))
     for task in args.tasks:
         where = None if task == "uber-all" else "Base=B02512"
         events = stpp.read_events(files, region="-74.02,40.70,-73.93,40.80", where=where)

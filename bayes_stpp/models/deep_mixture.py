@@ -34,6 +34,9 @@ if TYPE_CHECKING:
 
 #: By default there are this many places times the root of the number of events, within limits.
 _POINTS_PER_ROOT, _FEWEST_POINTS, _USUAL_POINTS = 10, 16, 5000
+#: By default there are this many patterns and units up to so many events. Past that they grow with
+#: the fourth root of the events, until they have doubled.
+_PATTERNS, _UNITS, _MODEST_EVENTS = 6, 16, 100_000
 #: More cells than this in the region's bounds is taken for a slip of the unit.
 _MOST_CELLS = 250_000
 #: With no cycle to follow, the training window has this many time points.
@@ -79,9 +82,13 @@ class DeepMixture(Seasonal):
     fusion: Literal["product", "joint"] = Field(
         "product", description="Multiply networks of time and of place, or run one on both."
     )
-    patterns: int = Field(6, ge=1, description="The products of time and place that are summed.")
+    patterns: int | None = Field(
+        None, ge=1, description="The products of time and place that are summed: 6 to 12."
+    )
     point_effects: bool = Field(True, description="Give each place a learned weight of its own.")
-    units: int = Field(16, ge=1, description="The width of the fusion's hidden layers.")
+    units: int | None = Field(
+        None, ge=1, description="The width of the fusion's hidden layers: 16 to 32."
+    )
     layers: int = Field(1, ge=1, description="The number of the fusion's hidden layers.")
     activation: Literal["silu", "relu"] = Field("silu", description="The networks' activation.")
     image: bool | None = Field(None, description="Read the map. By default, if there is one.")
@@ -104,7 +111,10 @@ class DeepMixture(Seasonal):
         if zones := domain.context.get("zone_covariates"):
             places = np.hstack([places, grid.zone_means(zones, region)])
         shares = shapely.area(shapely.intersection(grid.boxes, region.shape)) / region.area
+        growth = min(max(len(data.scored) / _MODEST_EVENTS, 1) ** 0.25, 2)
         design: dict[str, Any] = {
+            "patterns": round(_PATTERNS * growth),
+            "units": round(_UNITS * growth),
             "rates": np.maximum(counts, 0.5) / window.duration,
             "grid": grid,
             "places": places,
@@ -221,12 +231,11 @@ class DeepMixture(Seasonal):
         if design["text"]:
             text = TextNetwork(len(design["text"]["vocabulary"]), self.activation)
         times, places = self._times(design, domain).features(range(1)).shape[1], design["places"]
-        inputs = Inputs(
-            times, tensor(places), image, text, self.units, self.layers, self.activation
-        )
+        units = self.units or design["units"]
+        inputs = Inputs(times, tensor(places), image, text, units, self.layers, self.activation)
         if self.fusion == "joint":
             return JointFusion(inputs)
-        patterns = self.patterns if times else 1
+        patterns = (self.patterns or design["patterns"]) if times else 1
         return ProductFusion(inputs, patterns, design["grid"], tensor(design["shares"]))
 
     def intensity(self, design: Design, domain: Domain) -> MixtureIntensity:
