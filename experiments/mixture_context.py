@@ -156,7 +156,7 @@ def _in_new_york(
     name: str, model: stpp.Model, events: stpp.Events, study: Study
 ) -> tuple[Ratio, Ratio, float]:
     train, test = events.split(study.size("2014-06-01", "2014-04-15"))
-    fit = fitted(model, train, "map", steps=study.size(400, 2), seed=study.seed)
+    fit = fitted(model, train, "map", steps=study.size(300, 2), seed=study.seed)
     if name == "City, Both":
         study.figure("new-york-attention", _attention(fit))
     return Ratio.of(stpp.score(fit, test)), *near_venues(fit, test)

@@ -20,15 +20,17 @@ import bayes_stpp as stpp
 from bayes_stpp.plots import style
 
 RIVALS = ("Homogeneous Poisson", "LGCP", "RMTPP")
-#: Each changes one option of the printed Naive model: compact, 144 places, and a step of 12 hours.
+#: The printed models have 24 time points in 12 weeks, as in the paper's own study of kernels.
+STEP = {"time_step": 3.5}
+#: Each changes one option of the printed Naive model, which has a compact kernel and 144 places.
 SETTINGS: dict[str, dict[str, Any]] = {
     "As printed": {},
     "Gaussian kernel": {"kernel": "gaussian"},
     "Uniform kernel": {"kernel": "uniform"},
     "16 places": {"points": 16},
     "64 places": {"points": 64},
-    "Step of 1 day": {"time_step": "1d"},
-    "Step of 3.5 days": {"time_step": 3.5},
+    "48 time points": {"time_step": 1.75},
+    "84 time points": {"time_step": 1.0},
 }
 #: A grid is held not to matter if it moves MAPE by less than this share.
 _ROBUST = 0.1
@@ -44,8 +46,8 @@ def _sets(study: Study, quick: str) -> dict[str, stpp.Events]:
 
 def _entries(study: Study, events: stpp.Events) -> dict[str, Entry]:
     """List the models for one set, each with its method and options."""
-    steps, few = {"steps": study.size(300, 2)}, {"steps": 2, "adam_steps": 2, "draws": 4}
-    small = study.size({}, {"points": 16, "time_step": "1d"})
+    steps, few = {"steps": study.size(400, 2)}, {"steps": 2, "adam_steps": 2, "draws": 4}
+    small = STEP | study.size({}, {"points": 16})
     field = study.size({}, {"knots": 2, "periods": 1, "seasonality": [], "background": "uniform"})
     entries: dict[str, Entry] = {
         RIVALS[0]: (stpp.load_model(SPECS / "poisson-homogeneous.toml"), "map", {}),
@@ -65,7 +67,7 @@ def _entries(study: Study, events: stpp.Events) -> dict[str, Entry]:
 def _run(
     study: Study, sets: dict[str, stpp.Events], entries: dict[tuple[str, str], Entry]
 ) -> dict[tuple[str, str], tuple[Outcome, Outcome]]:
-    paths = study.size(200, 4)
+    paths = study.size(100, 4)
     keys = sorted(entries, key=lambda key: -len(sets[key[0]]))  # The longest jobs start first.
     tasks = [
         (model, sets[name], method, options | {"seed": study.seed}, paths)
@@ -138,7 +140,7 @@ def comparison(study: Study) -> None:
 def sensitivity(study: Study) -> None:
     """Repeat the paper's figures 3a to 3c, on the week before the test week."""
     sets = {name: own.within(None, own.end - 7) for name, own in _sets(study, "Crime").items()}
-    steps, small = {"steps": study.size(300, 1)}, study.size({}, {"points": 16, "units": 2})
+    steps, small = {"steps": study.size(200, 1)}, STEP | study.size({}, {"points": 16, "units": 2})
     entries = {
         (name, setting): (printed("naive", **small | options), "map", steps)
         for name in sets
@@ -153,7 +155,7 @@ def sensitivity(study: Study) -> None:
     for text, settings in (
         ("the compact kernel is about as accurate as the Gaussian", ["Gaussian kernel"]),
         ("the number of places matters little", ["16 places", "64 places"]),
-        ("the number of time points matters little", ["Step of 1 day", "Step of 3.5 days"]),
+        ("the number of time points matters little", ["48 time points", "84 time points"]),
     ):
         moves = {
             name: max(abs(mape(name, own) / mape(name, "As printed") - 1) for own in settings)

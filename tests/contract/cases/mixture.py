@@ -132,9 +132,10 @@ CASES = [
     ),
     Case(
         "hawkes-on-deep-mixture",
-        Hawkes(background=DeepMixture(**SMALL)),
+        Hawkes(background=DeepMixture(**SMALL | {"units": 2}, seasonality=("weekly",))),
         CITY,
         excited(mixture),
+        options={"covariates": WEATHER},  # A background keeps its course when the level is off.
         values=KERNEL,
     ),
 ]
