@@ -156,7 +156,7 @@ def _in_new_york(
     name: str, model: stpp.Model, events: stpp.Events, study: Study
 ) -> tuple[Ratio, Ratio, float]:
     train, test = events.split(study.size("2014-06-01", "2014-04-15"))
-    fit = fitted(model, train, "map", steps=study.size(300, 2), seed=study.seed)
+    fit = fitted(model, train, "map", steps=study.size(200, 2), seed=study.seed)
     if name == "City, Both":
         study.figure("new-york-attention", _attention(fit))
     return Ratio.of(stpp.score(fit, test)), *near_venues(fit, test)
@@ -167,7 +167,7 @@ def new_york(study: Study) -> None:
     boxes = VENUES.buffer(0.006, cap_style="square")
     areas = {
         "City": (
-            stpp.load_model("deep-mixture", points=study.size(900, 16)),
+            stpp.load_model("deep-mixture", points=study.size(400, 16)),
             pick_ups(study.quick, region=NEW_YORK, where=f"Base={BASE}"),
         ),
         "Venues": (

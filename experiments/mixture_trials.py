@@ -26,8 +26,8 @@ SPECS = Path(__file__).parents[1] / "models"
 NEW_YORK = "-74.02,40.67,-73.93,40.80"
 #: The smallest of Uber's bases, with about as many pick-ups as the paper's sample of taxis.
 BASE = "B02512"
-#: Quick mode keeps about this many events of each set.
-_FEW = 300
+#: A set is thinned evenly to about this many events, in full and in quick mode.
+_MANY, _FEW = 22_000, 300
 
 
 def printed(variant: str, **options: Any) -> stpp.Model:
@@ -36,8 +36,9 @@ def printed(variant: str, **options: Any) -> stpp.Model:
 
 
 def thinned(events: stpp.Events, quick: bool) -> stpp.Events:
-    """Keep few of the events in quick mode."""
-    return events.take(np.arange(0, len(events), max(len(events) // _FEW, 1))) if quick else events
+    """Keep every so many events of a large set."""
+    every = max(len(events) // (_FEW if quick else _MANY), 1)
+    return events.take(np.arange(0, len(events), every))
 
 
 @cache

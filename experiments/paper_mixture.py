@@ -38,20 +38,16 @@ _ROBUST = 0.1
 Entry = tuple[stpp.Model, str, dict[str, Any]]
 
 
-def _sets(study: Study, quick: str) -> dict[str, stpp.Events]:
-    """Return every set, or in quick mode the one that is named."""
-    sets = cities(study.quick)
-    return study.size(sets, {quick: sets[quick]})
-
-
 def _entries(study: Study, events: stpp.Events) -> dict[str, Entry]:
     """List the models for one set, each with its method and options."""
-    steps, few = {"steps": study.size(400, 2)}, {"steps": 2, "adam_steps": 2, "draws": 4}
+    steps = {"steps": study.size(250, 2)}
+    short = {"steps": study.size(200, 2), "adam_steps": study.size(400, 2)}
+    short["draws"] = study.size(100, 4)
     small = STEP | study.size({}, {"points": 16})
     field = study.size({}, {"knots": 2, "periods": 1, "seasonality": [], "background": "uniform"})
     entries: dict[str, Entry] = {
         RIVALS[0]: (stpp.load_model(SPECS / "poisson-homogeneous.toml"), "map", {}),
-        "LGCP": (stpp.load_model("lgcp", **field), "svi", study.size({"draws": 200}, few)),
+        "LGCP": (stpp.load_model("lgcp", **field), "svi", short),
         "RMTPP": (stpp.load_model("rmtpp", level=False), "map", steps),
         "Naive": (printed("naive", **small), "map", steps),
     }
@@ -61,7 +57,7 @@ def _entries(study: Study, events: stpp.Events) -> dict[str, Entry]:
     # The context's worth to the default is the subject of the part new-york.
     light = study.size({}, {"points": 16, "seasonality": [], "units": 2})
     default = stpp.load_model("deep-mixture", image=False, text=False, **light)
-    return entries | {"Default": (default, "svi", study.size({}, few))}
+    return entries | {"Default": (default, "svi", short)}
 
 
 def _run(
@@ -117,7 +113,8 @@ def _claim(
 
 def comparison(study: Study) -> None:
     """Repeat the paper's table 1 and figure 1."""
-    sets = _sets(study, "Pick-ups")
+    sets = cities(study.quick)
+    sets = study.size(sets, {"Pick-ups": sets["Pick-ups"]})
     entries = {
         (name, model): entry
         for name, events in sets.items()
@@ -138,8 +135,9 @@ def comparison(study: Study) -> None:
 
 
 def sensitivity(study: Study) -> None:
-    """Repeat the paper's figures 3a to 3c, on the week before the test week."""
-    sets = {name: own.within(None, own.end - 7) for name, own in _sets(study, "Crime").items()}
+    """Repeat the paper's figures 3a to 3c on the pick-ups, in the week before the test week."""
+    events = cities(study.quick)["Pick-ups"]
+    sets = {"Pick-ups": events.within(None, events.end - 7)}
     steps, small = {"steps": study.size(200, 1)}, STEP | study.size({}, {"points": 16, "units": 2})
     entries = {
         (name, setting): (printed("naive", **small | options), "map", steps)
