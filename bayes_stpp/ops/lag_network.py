@@ -29,11 +29,6 @@ def lag_network(lag: Tensor, fixed: Tensor, slope: Tensor, output: Tensor) -> Te
     return _LagNetwork.apply(lag, fixed, slope, output)
 
 
-def _plain(lag: Tensor, fixed: Tensor, slope: Tensor, output: Tensor) -> Tensor:
-    hidden = squash(lag[..., None] * slope.flatten() + fixed[:, None])
-    return (hidden.unflatten(-1, output.shape) * output).sum(-1)
-
-
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
 def _forward(lag: Floats, fixed: Floats, slope: Floats, output: Floats) -> Floats:
     # Slots run innermost in every array, so that the loop over them is vectorised.
@@ -81,12 +76,9 @@ def _arrays(lag: Tensor, fixed: Tensor, *rest: Tensor) -> list[Floats]:
 
 class _LagNetwork(torch.autograd.Function):
     @staticmethod
-    def forward(*inputs: Tensor) -> Tensor:
-        return torch.from_numpy(_forward(*_arrays(*inputs))).transpose(2, 3)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+    def forward(ctx: Any, *inputs: Tensor) -> Tensor:
         ctx.save_for_backward(*inputs)
+        return torch.from_numpy(_forward(*_arrays(*inputs))).transpose(2, 3)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
@@ -94,7 +86,3 @@ class _LagNetwork(torch.autograd.Function):
         found = _backward(*_arrays(*ctx.saved_tensors, pull.transpose(2, 3)))
         by_fixed, by_slope, by_output = map(torch.from_numpy, found)
         return None, by_fixed.transpose(1, 2), by_slope, by_output
-
-    @staticmethod
-    def vmap(info: Any, in_dims: tuple[int | None, ...], *inputs: Tensor) -> tuple[Tensor, int]:
-        return torch.vmap(_plain, in_dims)(*inputs), 0

@@ -19,9 +19,3 @@ def test_values_match_the_formula():
 def test_gradient_matches_differences():
     lag, *rest = inputs(1)
     assert torch.autograd.gradcheck(lag_network, [lag, *(part.requires_grad_() for part in rest)])
-
-
-def test_vmap_matches_a_loop():
-    both = inputs(2), inputs(3)
-    found = torch.vmap(lag_network)(*map(torch.stack, zip(*both, strict=True)))
-    np.testing.assert_allclose(found, torch.stack([lag_network(*own) for own in both]), atol=1e-12)

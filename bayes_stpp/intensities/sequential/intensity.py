@@ -131,7 +131,8 @@ class _Plan:
             for values in self._outside.values():
                 fits &= (values[piece] == values[count:]).flatten(1).all(1).numpy()
             rider[piece[fits]] = np.flatnonzero(fits)
-        return rider
+        # Riding adds a node to every piece, which is waste if most of them end with no query.
+        return rider if (rider >= 0).sum() > count / 2 else np.full(count, -1)
 
     @cached_property
     def _panels(self) -> tuple[Tensor, Tensor, Tensor]:

@@ -42,8 +42,8 @@ _SQUARES = 3
 class PrintedAttention(Remembering):
     """Times are counted from ``origin`` (or from each sequence's first event) in ``span``s.
 
-    ``scale`` is the usual rate of one mark. ``correlation`` gives α from each of some marks to all
-    marks; without it, α is 1 between equal marks, and falls with distance if there is a region.
+    ``scale`` is the usual rate of one mark. ``correlation`` gives α from some marks to others;
+    without it, α is 1 between equal marks, and falls with distance if there is a region.
     """
 
     lags: Lags
@@ -56,7 +56,7 @@ class PrintedAttention(Remembering):
     region: Region | None
     quadrature: int
     cost: int
-    correlation: Callable[[Params, Tensor], Tensor] | None = None
+    correlation: Callable[[Params, Tensor, Tensor], Tensor] | None = None
     null: float = 0.0
 
     def __post_init__(self) -> None:
@@ -84,8 +84,6 @@ class PrintedAttention(Remembering):
         found["value"] = self._linear((params["value"] * params["output"]).sum(2), *point)
         if self.score != "lag":
             found["key"] = self._side(params, "score_key", *point)
-        elif self.correlation is not None:
-            found["reach"] = self.correlation(params, events["mark"])
         return found
 
     def _scores(
@@ -94,8 +92,7 @@ class PrintedAttention(Remembering):
         """Return ν for ``[states, points]`` queries, ``[states, points, slots, heads]``."""
         if self.score == "lag":
             if self.correlation is not None:
-                columns = mark[:, None].expand(-1, held["reach"].shape[1], -1)
-                alpha = held["reach"].gather(2, columns).transpose(1, 2)
+                alpha = self.correlation(params, held["mark"][:, None], mark[:, :, None])
             else:
                 alpha = tensor(mark[:, :, None] == held["mark"][:, None])
             if self.region is not None:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.intensities.sequential.network import Values
-from bayes_stpp.ops.interval import Interval, rising
+from bayes_stpp.ops.interval import rising
 from bayes_stpp.ops.lag_network import lag_network, squash
 
 
@@ -31,7 +31,9 @@ def lag_scores(params: Params, lag: Values, fixed: Tensor) -> Values:
     ``fixed`` broadcasts to ``[states, times, slots, heads · width]``.
     """
     slope, output = params["score_lag"], params["score_output"]
-    if isinstance(lag, Interval) or "score_hidden" in params or fixed.shape[1] > 1:
+    fusable = isinstance(lag, Tensor) and "score_hidden" not in params and fixed.shape[1] == 1
+    # For one state, as in a stream or under vmap, calling the fused loop costs more than it saves.
+    if not fusable or len(lag) == 1:
         return score_network(params, lag[..., None] @ slope.reshape(1, -1) + fixed)
     fixed = fixed[:, 0].expand(len(lag), lag.shape[2], -1)
     return lag_network(lag, fixed, slope, output) + params["score_output_bias"]

@@ -11,7 +11,7 @@ from torch import Tensor
 from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.background import Background
 from bayes_stpp.intensities.base import Params
-from bayes_stpp.intensities.paths import Launch, ThinnedPaths, count_draws, params_at
+from bayes_stpp.intensities.paths import Launch, ThinnedPaths, params_at
 from bayes_stpp.intensities.sequential.network import Network, State, take
 from bayes_stpp.ops.arrays import Floats, Ints, choose, tensor
 
@@ -53,8 +53,10 @@ class NetworkPaths(ThinnedPaths):
         super().__init__(launch)
         self._network, self._order = network, 2 * quadrature
         self._params = {name: tensor(values) for name, values in launch.draws.items()}
-        self._only = params_at(launch.draws, 0) if count_draws(launch.draws) == 1 else None
-        used, own = np.unique(launch.draw, return_inverse=True)
+        # Checks repeat a point estimate for each path, and one draw is far cheaper than many.
+        alike = all((values == values[0]).all() for values in launch.draws.values())
+        self._only = params_at(launch.draws, 0) if alike else None
+        used, own = np.unique(launch.draw * (not alike), return_inverse=True)
         after = network.after(launch.history)
         with torch.no_grad():
             states = [after(params_at(launch.draws, draw)) for draw in used]
@@ -69,6 +71,7 @@ class NetworkPaths(ThinnedPaths):
         self._stretch = np.zeros(len(launch), dtype=np.int64)
         self._reach, self._base = np.ones(len(launch)), np.zeros(len(launch))
         self._found: tuple[Ints, Floats] = np.empty(0, dtype=np.int64), np.empty(0)
+        self._asked = np.full(len(launch), np.nan)
 
     def call(self, function: Callable[..., Any], path: Ints, *given: Any) -> Any:
         """Call ``function(params, state, *given)`` with each path's parameters and state."""
@@ -99,20 +102,31 @@ class NetworkPaths(ThinnedPaths):
         self._reach[path] = np.minimum(self._reach[path] * change, _MOST_REACH)
         return bound, until
 
+    def _rates(self, path: Ints, times: Floats) -> Floats:
+        """Return the network's total at ``[paths, times]``, and keep the last rates by mark."""
+        rates = self.call(self._network.rates, path, times)
+        self._found, self._asked[path] = (path, rates[:, -1].numpy()), times[:, -1]
+        return rates.sum(2).numpy()
+
+    def _latest(self, path: Ints) -> Floats:
+        """Return the background and then each mark's rate, at the last time asked about."""
+        asked, rates = self._found
+        return np.column_stack([self._base[path], rates[np.searchsorted(asked, path)]])
+
     def rate(self, path: Ints, time: Floats) -> Floats:
-        rates = self.call(self._network.rates, path, time[:, None])[:, 0].numpy()
-        self._found = path, np.column_stack([self._base[path], rates])
-        return self._found[1].sum(axis=1)
+        # If the level is tracked, the area up to these times has just been taken, rates and all.
+        if not (self._asked[path] == time).all():
+            self._rates(path, time[:, None])
+        return self._latest(path).sum(axis=1)
 
     def area(self, path: Ints, start: Floats, end: Floats) -> Floats:
         lag = self._lag(path, start)
         nodes, weights = gauss_rule(start, lag, np.log1p((end - start) / lag), self._order)
-        rates = self.call(self._network.rates, path, nodes).sum(2).numpy()
-        return (rates * weights).sum(axis=1) + self._base[path] * (end - start)
+        totals = self._rates(path, np.column_stack([nodes, end]))[:, :-1]
+        return (totals * weights).sum(axis=1) + self._base[path] * (end - start)
 
     def emit(self, path: Ints, time: Floats) -> Table:
-        candidates, rates = self._found
-        mark = choose(rates, np.searchsorted(candidates, path), self.launch.rng) - 1
+        mark = choose(self._latest(path), np.arange(len(path)), self.launch.rng) - 1
         xy, own = np.zeros((len(path), 2)), mark >= 0
         if own.any():
             xy[own] = self._network.draw_places(self, path[own], time[own], mark[own])

@@ -3,15 +3,14 @@
     background_k(t) = Σ_c rate_c · softmax_k(site terms_kc) · course_c(t)
     incidents_k(t) = incident_effect · Σ_(i in progress) α(site_i, k)
 
-In the counting form a head's score is exp(ψ_h(log lag)) · α(site_j, k), so the sum over all sites
-is one matrix product. The last head has, in place of α, 1 at the event's own site.
+In the counting form a head's score is exp(ψ_h(log lag)) · α(site_j, k), so the network runs once
+for all sites. The last head has, in place of α, 1 at the event's own site.
 
     u_hk = m / (1 + m), where m sums the head's scores over the remembered events
     λ_k = background_k · Π_h gain_h ^ u_hk + Σ_h boost_h · u_hk + incidents_k
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -24,7 +23,11 @@ from bayes_stpp.intensities.sequential.network import Lags, State, Values
 from bayes_stpp.intensities.sequential.printed import PrintedAttention
 from bayes_stpp.intensities.sequential.scores import lag_scores
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
-from bayes_stpp.ops.interval import rising
+from bayes_stpp.ops.interval import Interval
+from bayes_stpp.ops.road_rates import Links, road_rates
+
+#: Every node costs a pass over all sites, and the calendar already cuts gaps into short pieces.
+_RANDOM_NODES = 1
 
 
 @dataclass(eq=False)
@@ -58,9 +61,10 @@ class Roadside:
         ]
         self._week = tensor(np.hstack([np.empty((168, 0)), *columns]))
 
-    def correlation(self, params: Params, site: Tensor) -> Tensor:
-        """Return α from some sites to all, ``[..., sites]``."""
-        return self.weight[site] * torch.exp(self.distance[site] / -params["correlation_range"])
+    def correlation(self, params: Params, source: Tensor, target: Tensor) -> Tensor:
+        """Return α between sites whose numbers broadcast together."""
+        fading = torch.exp(self.distance[source, target] / -params["correlation_range"])
+        return self.weight[source, target] * fading
 
     def breaks(self, start: float, end: float) -> Floats:
         """Return the edges of the calendar's slots and of the incidents, within a span."""
@@ -102,13 +106,13 @@ class Roadside:
         usual = (self._week @ coefficients).exp().mean(0)
         return ((state["calendar"] @ coefficients).exp() / usual) @ loadings
 
-    def incidents(self, params: Params, state: State) -> Any:
-        """Return the rate that incidents add at each site, ``[states, 1, sites]``."""
-        sites = state["incidents"]
+    def with_incidents(self, params: Params, state: State, rates: Tensor) -> Tensor:
+        """Add the incidents in progress to rates ``[states, times, sites]``."""
+        sites = state["incidents"][:, :, None]
         if not sites.shape[1]:
-            return 0.0
-        felt = self.correlation(params, sites.clamp(min=0)) * (sites >= 0)[:, :, None]
-        return params["incident_effect"] * felt.sum(1, keepdim=True)
+            return rates
+        felt = self.correlation(params, sites.clamp(min=0), torch.arange(len(self.part)))
+        return rates + params["incident_effect"] * (felt * (sites >= 0)).sum(1, keepdim=True)
 
 
 @dataclass(eq=False)
@@ -118,11 +122,11 @@ class CountingTraffic(Remembering):
     lags: Lags
     memory: Memory
     roadside: Roadside
-    #: Every node costs a pass over all sites, and the calendar already cuts gaps into short pieces.
-    random_nodes: int = 1
+    random_nodes: int = _RANDOM_NODES
 
     def __post_init__(self) -> None:
-        self.cost = len(self.roadside.part) * (self.memory.slots or 256) // 2
+        self.cost = max(len(self.roadside.part), (self.memory.slots or 256) * self.memory.heads)
+        self._links = Links.of(self.roadside.distance.numpy(), self.roadside.weight.numpy())
 
     def breaks(self, start: float, end: float) -> Floats:
         return self.roadside.breaks(start, end)
@@ -131,8 +135,7 @@ class CountingTraffic(Remembering):
         return self.roadside.features(time)
 
     def embed(self, params: Params, events: State) -> State:
-        reach = self.roadside.correlation(params, events["mark"])
-        return {"time": events["time"], "mark": events["mark"], "reach": reach}
+        return {"time": events["time"], "mark": events["mark"]}
 
     def _lag_scores(self, params: Params, held: State, time: Values) -> Values:
         lag = self.lags.log(time[:, :, None] - held["time"][:, None])
@@ -140,37 +143,49 @@ class CountingTraffic(Remembering):
         return (raw - lag[..., None] @ params["decay"][None]).exp()
 
     def arrival_scores(self, params: Params, held: State, new: State) -> Tensor:
-        columns = new["mark"][:, None].expand(-1, held["reach"].shape[1], -1)
-        near = held["reach"].gather(2, columns).transpose(1, 2)
-        same = tensor(new["mark"][:, :, None] == held["mark"][:, None])
-        alpha = torch.stack([near] * (self.memory.heads - 1) + [same], 3)
+        source, target = held["mark"][:, None], new["mark"][:, :, None]
+        near = self.roadside.correlation(params, source, target)
+        alpha = torch.stack([near] * (self.memory.heads - 1) + [tensor(source == target)], 3)
         return self._lag_scores(params, held, new["time"]) * alpha
 
-    def rates(self, params: Params, state: State, time: Values) -> Values:
-        scores = self._lag_scores(params, state, time) * self.memory.held(state)
-        scores, site = scores.transpose(2, 3), state["mark"][:, None]
-        shape = (*scores.shape[:2], len(self.roadside.part))
+    def rates(self, params: Params, state: State, time: Tensor) -> Tensor:
+        rates = road_rates(
+            self._links,
+            state["mark"],
+            self._lag_scores(params, state, time) * self.memory.held(state),
+            self.roadside.background(params, state),
+            params["correlation_range"],
+            params["gain"].log(),
+            params["boost"],
+        )
+        return self.roadside.with_incidents(params, state, rates)
 
-        def near(scores: Tensor) -> Tensor:
-            return (scores.flatten(1, 2) @ state["reach"]).unflatten(1, scores.shape[1:3])
-
-        def own(scores: Tensor) -> Tensor:
-            return scores.new_zeros(shape).scatter_add(2, site.expand_as(scores), scores)
-
-        masses = rising(near, scores[:, :, :-1]).unbind(2)
-        exponent: Values = 0.0
-        added = self.roadside.incidents(params, state)
-        for head, mass in enumerate([*masses, rising(own, scores[:, :, -1])]):
-            share = rising(torch.nn.functional.softsign, mass)
-            exponent = share * params["gain"][head].log() + exponent
-            added = share * params["boost"][head] + added
-        return exponent.exp() * self.roadside.background(params, state)[:, None] + added
+    def bound(self, params: Params, state: State, start: Tensor, end: Tensor) -> Tensor:
+        span = Interval(start[:, None], end[:, None])
+        scores = self._lag_scores(params, state, span) * self.memory.held(state)
+        # A head that inhibits leaves most of the background when its scores are least, but adds
+        # most when they are greatest. So the two terms are bounded apart, as two sets of states.
+        kindest = torch.where(params["gain"] < 1, scores.low, scores.high)
+        background = self.roadside.background(params, state)
+        boost = params["boost"].expand(len(start), -1)
+        terms = road_rates(
+            self._links,
+            state["mark"].repeat(2, 1),
+            torch.cat([kindest, scores.high]),
+            torch.cat([background, torch.zeros_like(background)]),
+            params["correlation_range"],
+            params["gain"].log(),
+            torch.cat([torch.zeros_like(boost), boost]),
+        )
+        rates = terms.unflatten(0, (2, -1)).sum(0)
+        return self.roadside.with_incidents(params, state, rates).sum((1, 2))
 
 
 class PrintedTraffic(PrintedAttention):
     """The thesis's form: background + incidents + printed attention on (lag, α)."""
 
     roadside: Roadside
+    random_nodes = _RANDOM_NODES
 
     def breaks(self, start: float, end: float) -> Floats:
         return self.roadside.breaks(start, end)
@@ -180,7 +195,7 @@ class PrintedTraffic(PrintedAttention):
 
     def _exogenous(self, params: Params, state: State) -> Tensor:
         background = self.roadside.background(params, state)[:, None]
-        return background + self.roadside.incidents(params, state)
+        return self.roadside.with_incidents(params, state, background)
 
     def rates(self, params: Params, state: State, time: Tensor) -> Tensor:
         return super().rates(params, state, time) + self._exogenous(params, state)
