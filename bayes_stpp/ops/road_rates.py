@@ -1,4 +1,4 @@
-"""Rates at the sites of a network, visiting only the sites that a remembered event can reach.
+"""Rates at the sites of a network, in one loop over the links of the remembered events' sites.
 
     m_hk = Σ_j score_jh · α(site_j, k),   u = m / (1 + m)
     λ_k = background_k · exp(Σ_h log_gain_h · u_hk) + Σ_h boost_h · u_hk
@@ -58,35 +58,50 @@ def road_rates(
 
 
 @_compiled
-def _reached(links: _Sparse, site: Ints, reach: float, alpha: Floats, known: Floats) -> np.ndarray:
-    """List the sites that these reach, and bring their α up to date with ``reach``.
+def _refresh(links: _Sparse, site: Ints, reach: float, alpha: Floats, known: Floats) -> None:
+    """Bring α from these sites up to date; ``known`` holds the reach that each site's is for.
 
-    ``known`` holds the reach for which each site's α was last worked out. Under one draw that
-    happens once, and under many it happens only for the sites that are asked about.
+    Under one draw a site is worked out once, and under many only when it is asked about.
     """
-    first, target, distance, weight = links
-    touched = np.zeros(len(known), dtype=np.bool_)
+    first, _, distance, weight = links
     for source in site:
-        touched[source] = True
-        for link in range(first[source], first[source + 1]):
-            touched[target[link]] = True
         if known[source] != reach:
+            known[source] = reach
             for link in range(first[source], first[source + 1]):
                 alpha[link] = weight[link] * math.exp(-distance[link] / reach)
-        known[source] = reach
-    return np.flatnonzero(touched).astype(np.uint64)
 
 
 @_compiled
-def _masses(links: _Sparse, site: Ints, scores: Floats, alpha: Floats, mass: Floats) -> None:
-    first, target, last = links[0], links[1], len(mass) - 1
-    mass[:] = 0
-    for slot, source in enumerate(site):
-        mass[last, source] += scores[slot, last]
-        for head in range(last):
+def _fill(
+    links: _Sparse,
+    site: Ints,
+    scores: Floats,
+    alpha: Floats,
+    log_gain: Floats,
+    share: Floats,
+    factor: Floats,
+) -> None:
+    """Fill in u, ``[heads, sites]``, and the factor on each site's background."""
+    first, target, (heads, sites) = links[0], links[1], share.shape
+    for head in range(heads):
+        for k in range(sites):
+            share[head, k] = 0.0
+    for slot in range(len(site)):
+        source = site[slot]
+        share[heads - 1, source] += scores[slot, heads - 1]
+        for head in range(heads - 1):
             score = scores[slot, head]
             for link in range(first[source], first[source + 1]):
-                mass[head, target[link]] += score * alpha[link]
+                share[head, target[link]] += score * alpha[link]
+    for k in range(sites):
+        factor[k] = 0.0
+    for head in range(heads):
+        own = log_gain[head]
+        for k in range(sites):
+            share[head, k] /= 1 + share[head, k]
+            factor[k] += share[head, k] * own
+    for k in range(sites):
+        factor[k] = math.exp(factor[k]) if factor[k] else 1.0
 
 
 @_compiled
@@ -101,20 +116,18 @@ def _forward(
 ) -> Floats:
     (count, times, _, heads), sites = scores.shape, background.shape[1]
     alpha, known = np.empty(len(links[1])), np.full(sites, np.nan)
-    result, mass = np.empty((count, times, sites)), np.empty((heads, sites))
+    share, factor = np.empty((heads, sites)), np.empty(sites)
+    result = np.empty((count, times, sites))
     for state in range(count):
-        reached = _reached(links, site[state], reach[state], alpha, known)
+        _refresh(links, site[state], reach[state], alpha, known)
         for time in range(times):
-            _masses(links, site[state], scores[state, time], alpha, mass)
+            _fill(links, site[state], scores[state, time], alpha, log_gain[state], share, factor)
             for k in range(sites):
-                result[state, time, k] = background[state, k]
-            for k in reached:
-                exponent = added = 0.0
-                for head in range(heads):
-                    share = mass[head, k] / (1 + mass[head, k])
-                    exponent += share * log_gain[state, head]
-                    added += share * boost[state, head]
-                result[state, time, k] = background[state, k] * math.exp(exponent) + added
+                result[state, time, k] = background[state, k] * factor[k]
+            for head in range(heads):
+                own = boost[state, head]
+                for k in range(sites):
+                    result[state, time, k] += share[head, k] * own
     return result
 
 
@@ -131,39 +144,38 @@ def _backward(
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     (count, times, _, heads), sites = scores.shape, background.shape[1]
     first, target, distance, _ = links
-    alpha, known, mass = np.empty(len(target)), np.full(sites, np.nan), np.empty((heads, sites))
+    alpha, known = np.empty(len(target)), np.full(sites, np.nan)
+    share, factor, by_mass = np.empty((heads, sites)), np.empty(sites), np.empty(sites)
     by_scores, by_background = np.empty_like(scores), np.zeros_like(background)
     by_reach, by_gain, by_boost = np.zeros(count), np.zeros_like(boost), np.zeros_like(boost)
-    by_mass, rest = np.empty((heads, sites)), np.empty(heads)
     for state in range(count):
-        reached = _reached(links, site[state], reach[state], alpha, known)
+        _refresh(links, site[state], reach[state], alpha, known)
         for time in range(times):
-            _masses(links, site[state], scores[state, time], alpha, mass)
+            _fill(links, site[state], scores[state, time], alpha, log_gain[state], share, factor)
             for k in range(sites):
-                by_background[state, k] += pull[state, time, k]
-            for k in reached:
-                own, exponent = pull[state, time, k], 0.0
-                for head in range(heads):
-                    rest[head] = 1 / (1 + mass[head, k])
-                    exponent += mass[head, k] * rest[head] * log_gain[state, head]
-                scaled = own * math.exp(exponent)
-                by_background[state, k] += scaled - own
-                scaled *= background[state, k]
-                for head in range(heads):
-                    by_gain[state, head] += scaled * mass[head, k] * rest[head]
-                    by_boost[state, head] += own * mass[head, k] * rest[head]
-                    by_share = scaled * log_gain[state, head] + own * boost[state, head]
-                    by_mass[head, k] = by_share * rest[head] ** 2
-            for slot, source in enumerate(site[state]):
-                by_scores[state, time, slot, heads - 1] = by_mass[heads - 1, source]
-                for head in range(heads - 1):
-                    near = far = 0.0
-                    for link in range(first[source], first[source + 1]):
-                        felt = by_mass[head, target[link]] * alpha[link]
-                        near += felt
-                        far += felt * distance[link]
+                by_background[state, k] += pull[state, time, k] * factor[k]
+                factor[k] *= background[state, k]
+            for head in range(heads):
+                gain, added, on_gain, on_boost = log_gain[state, head], boost[state, head], 0.0, 0.0
+                for k in range(sites):
+                    own, u = pull[state, time, k], share[head, k]
+                    on_gain += own * u * factor[k]
+                    on_boost += own * u
+                    by_mass[k] = own * (factor[k] * gain + added) * (1 - u) * (1 - u)
+                by_gain[state, head] += on_gain
+                by_boost[state, head] += on_boost
+                for slot in range(site.shape[1]):
+                    source, near, far = site[state, slot], 0.0, 0.0
+                    if head == heads - 1:
+                        near = by_mass[source]
+                    else:
+                        for link in range(first[source], first[source + 1]):
+                            felt = by_mass[target[link]] * alpha[link]
+                            near += felt
+                            far += felt * distance[link]
                     by_scores[state, time, slot, head] = near
-                    by_reach[state] += far * scores[state, time, slot, head] / reach[state] ** 2
+                    by_reach[state] += far * scores[state, time, slot, head]
+        by_reach[state] /= reach[state] ** 2
     return by_scores, by_background, by_reach, by_gain, by_boost
 
 

@@ -23,7 +23,7 @@ from bayes_stpp.intensities.sequential.thinning import NetworkPaths, gauss_rule
 from bayes_stpp.ops.arrays import Ints, search_within, tensor
 
 #: Training visits every piece of the lead-in up to this share of the queries' number, or this many.
-_LEAD_IN_SHARE, _LEAST_LEAD_IN = 0.25, 100
+_LEAD_IN_SHARE, _LEAST_LEAD_IN = 0.25, 40
 #: Across one panel the lag grows by a factor of e at most.
 _PANEL = 1.0
 #: States are evaluated in chunks whose arrays hold about this many numbers, to stay in cache.
@@ -207,11 +207,13 @@ class _Plan:
             def both(state: State, part: slice) -> Tensor:
                 rates = network.rates(params, state, nodes[part])
                 area = (rates.sum(2)[:, : weights.shape[1]] * weights[part]).sum(1, keepdim=True)
+                if not len(riders):
+                    return area
                 return torch.cat([area, rates[:, -1].gather(1, mark[part, None])], 1)
 
-            areas, ridden = over(piece, nodes.shape[1], both).unbind(1)
-            integral = integral.index_add(0, self._parent[piece], areas)
-            rate = rate.index_add(0, torch.from_numpy(rider[riders]), ridden[riders])
+            found = over(piece, nodes.shape[1], both)
+            integral = integral.index_add(0, self._parent[piece], found[:, 0])
+            rate = rate.index_add(0, torch.from_numpy(rider[riders]), found[riders, -1])
             alone[rider[riders]] = False
         rest = torch.from_numpy(np.flatnonzero(alone))
 
