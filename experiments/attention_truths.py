@@ -1,40 +1,46 @@
 """Known processes for the attention experiments, simulated and scored without the library."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from numpy.random import Generator
 from scipy import stats
+
+import bayes_stpp as stpp
+from bayes_stpp.data.window import Window
+from bayes_stpp.ops.arrays import Floats
 
 
 @dataclass(frozen=True)
 class Synthetic:
-    """A process on [0, 1). ``rate`` and ``integral`` take times and one sequence's events."""
+    """A process on [0, 1). ``rate`` takes times and events, and ``integral`` the events."""
 
-    rate: Callable
-    integral: Callable
-    draw: Callable
+    rate: Callable[[Floats, Floats], Floats]
+    integral: Callable[[Floats], float]
+    draw: Callable[[Generator], Floats]
 
-    def log_likelihood(self, events):
+    def log_likelihood(self, events: Floats) -> float:
+        """Score one sequence."""
         return np.log(self.rate(events, events)).sum() - self.integral(events)
 
-    def frame(self, count, rng):
-        sequences = [self.draw(rng) for _ in range(count)]
-        return pd.DataFrame(
-            {
-                "time": np.concatenate(sequences),
-                "sequence": np.repeat(np.arange(count), [len(own) for own in sequences]),
-            }
+    def events(self, count: int, rng: Generator) -> stpp.Events:
+        """Draw sequences."""
+        each = [self.draw(rng) for _ in range(count)]
+        sequence = np.repeat(np.arange(count), [len(own) for own in each])
+        events = stpp.read_events(
+            pd.DataFrame({"time": np.concatenate(each), "sequence": sequence})
         )
+        return replace(events, window=Window.of(0, 1, count=len(events.window)), open_ended=False)
 
 
-def _hawkes_rate(times, events):
+def _hawkes_rate(times: Floats, events: Floats) -> Floats:
     lags = times[:, None] - events
     return 10 + (np.exp(-lags) * (lags > 0)).sum(axis=1)
 
 
-def _hawkes_draw(rng):
+def _hawkes_draw(rng: Generator) -> Floats:
     found, parents = [], rng.uniform(0, 1, rng.poisson(10))
     while len(parents):
         found.append(parents)
@@ -44,12 +50,12 @@ def _hawkes_draw(rng):
     return np.sort(np.concatenate([[], *found]))
 
 
-def _correcting_integral(events):
+def _correcting_integral(events: Floats) -> float:
     edges = np.concatenate([[0], events, [1]])
     return np.diff(np.exp(10 * edges)) @ np.exp(-np.arange(len(events) + 1)) / 10
 
 
-def _correcting_draw(rng):
+def _correcting_draw(rng: Generator) -> Floats:
     found, time = [], 0.0
     while True:
         time = np.log(np.exp(10 * time) + 10 * np.exp(len(found)) * rng.exponential()) / 10
@@ -58,13 +64,13 @@ def _correcting_draw(rng):
         found.append(time)
 
 
-def _peaks(*peaks):
+def _peaks(*peaks: tuple[float, float, float]) -> Synthetic:
     """A Poisson process whose rate is Σ height · φ(pace · (t - centre))."""
 
-    def rate(times, events=None):
+    def rate(times: Floats, events: Floats | None = None) -> Floats:
         return sum(h * stats.norm.pdf(pace * (times - c)) for h, pace, c in peaks)
 
-    def draw(rng):
+    def draw(rng: Generator) -> Floats:
         top = 0.4 * sum(peak[0] for peak in peaks)
         times = np.sort(rng.uniform(0, 1, rng.poisson(top)))
         return times[rng.uniform(0, top, len(times)) < rate(times)]
@@ -85,60 +91,3 @@ SYNTHETIC = {
     "one-peak": _peaks((100, 1, 0.5)),
     "two-peaks": _peaks((50, 6, 0.35), (50, 6, 0.75)),
 }
-
-#: Added events a day at an incident's own sensor, and the km over which any disturbance fades.
-INCIDENT_EFFECT, RANGE = 24.0, 2.0
-
-
-def freeway(days, rng):
-    """Simulate congestion on 14 sensors: two roads that join, and the opposite carriageway.
-
-    Returns the events, and the tables of roads, nodes and incidents as data options.
-    """
-    places = {f"n{i}": (i, 0.9 - 0.3 * i) for i in range(3)}
-    places |= {f"s{i}": (i, -0.9 + 0.3 * i) for i in range(3)}
-    places |= {f"m{i}": (3 + i, 0) for i in range(4)} | {f"w{i}": (6 - i, 0.05) for i in range(4)}
-    names, xy = list(places), np.array(list(places.values()), dtype=float)
-    volume = np.repeat([3000.0, 1000, 4000, 3500], [3, 3, 4, 4])
-    following = [1, 2, 6, 4, 5, 6, 7, 8, 9, None, 11, 12, 13, None]
-    roads, felt = [], np.zeros((14, 14))
-    for site in range(14):
-        here, distance = site, 0.0
-        felt[site, site] = 1
-        while (after := following[here]) is not None:
-            distance += np.linalg.norm(xy[after] - xy[here])
-            if here == site:
-                roads.append((names[site], names[after], distance, volume[site]))
-            felt[after, site] = np.exp(-distance / RANGE) * np.sqrt(volume[site] / volume[after])
-            here = after
-
-    def spread(sources, size):
-        """Return the source and the site of each of a Poisson number of events."""
-        counts = rng.poisson(size * felt[sources])
-        return (axis.ravel().repeat(counts.ravel()) for axis in np.indices(counts.shape))
-
-    time = rng.uniform(0, days, rng.poisson(14 * 1.5 * days))
-    time = time[rng.random(len(time)) < np.exp(np.cos(4 * np.pi * (time - 1 / 3)) - 1)]
-    start, where = rng.uniform(0, days, 3 * days), rng.integers(14, size=3 * days)
-    duration = rng.uniform(0.5, 2, len(start)) / 24
-    cause, site = spread(where, INCIDENT_EFFECT * duration[:, None])
-    site = np.append(rng.integers(14, size=len(time)), site)
-    time, found = np.append(time, start[cause] + rng.random(len(cause)) * duration[cause]), []
-    while len(time):
-        found.append(pd.DataFrame({"time": time, "site": np.array(names)[site]})[time < days])
-        cause, site = spread(site, 0.2)
-        time = time[cause] + rng.exponential(1 / 48, len(cause))
-
-    def dates(days):
-        return (pd.Timestamp("2024-01-01") + pd.to_timedelta(np.array(days), "D")).floor("us")
-
-    events = pd.concat(found, ignore_index=True)
-    return events.assign(time=dates(events["time"])), {
-        "site": "site",
-        "crs": "km",
-        "network": pd.DataFrame(roads, columns=["from", "to", "length_km", "volume"]),
-        "nodes": pd.DataFrame({"site": names, "x": xy[:, 0], "y": xy[:, 1]}),
-        "incidents": pd.DataFrame(
-            {"start": dates(start), "site": np.array(names)[where], "duration_h": 24 * duration}
-        ),
-    }

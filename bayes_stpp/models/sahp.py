@@ -51,4 +51,4 @@ class SAHP(Baseline):
 
     def network(self, lags: Lags, scale: Tensor) -> SAHPNetwork:
         memory = Memory(self.heads, self.history)
-        return SAHPNetwork(lags, memory, scale, self.history * self.head_width)
+        return SAHPNetwork(lags, memory, scale, self.head_width)

@@ -64,8 +64,8 @@ class Attending(Sequential):
 
     @property
     def cost(self) -> int:
-        """The numbers in one layer of the score networks, for one state and time."""
-        return (self.memory.slots or 256) * self.heads * self.score_width
+        """The numbers in one layer of the score networks, for one slot and time."""
+        return self.heads * self.score_width
 
     def score_weights(self, weights: "Weights") -> None:
         """Declare the score networks but for the weights of their first layer."""

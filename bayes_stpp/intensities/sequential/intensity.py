@@ -102,6 +102,7 @@ class _Plan:
         stop = search_within(events.sequence, events.time, sequence, seen)
         keys, state = np.unique(first * (len(events) + 1) + stop, return_inverse=True)
         self._encoder = network.states(events, *np.divmod(keys, len(events) + 1))
+        self._cost = network.cost * network.slots(int((stop - first).max(initial=0)))
         self._state, self._parent = torch.from_numpy(state), torch.from_numpy(parent)
         self._outside = network.outside(np.append((pieces.start + pieces.end) / 2, queries.time))
         self._point_rate = network.point_rate(events, queries)
@@ -167,7 +168,7 @@ class _Plan:
         pick = self._encoder(params)
 
         def over(rows: Tensor, times: int, work: Callable[[State, slice], Tensor]) -> Tensor:
-            size = math.ceil(_CHUNK / (self._network.cost * times))
+            size = math.ceil(_CHUNK / (self._cost * times))
             parts = [slice(low, low + size) for low in range(0, len(rows), size)]
             found = [
                 work(pick(self._state[rows[part]]) | take(self._outside, rows[part]), part)

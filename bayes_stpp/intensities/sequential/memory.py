@@ -65,6 +65,9 @@ class Remembering(Network):
         named ``latest_`` taken from the event before each.
         """
 
+    def slots(self, longest: int) -> int:
+        return self.memory.slots or max(longest, 1)
+
     def weights(self, params: Params, state: State, event: State) -> Tensor:
         """Return the weights that one new event gives each slot, ``[states, slots, heads]``."""
         new = event | self.embed(params, event)
@@ -93,7 +96,9 @@ class Remembering(Network):
             def pick(states: Tensor) -> State:
                 own = states.numpy()
                 # A sequence's event number i lives in slot i modulo the size.
-                age = (count[own, None] - 1 - np.arange(size)) % size
+                # Slots that none of these states fills are left out: with all history, most.
+                slots = np.arange(min(count[own].max(initial=1), size))
+                age = (count[own, None] - 1 - slots) % size
                 filled = age < count[own, None]
                 rows = np.where(filled, stop[own, None] - 1 - age, blank)
                 return _gather(embedded, place[rows], place[latest[own]], filled)

@@ -120,7 +120,7 @@ class Network(ABC):
     """
 
     lags: Lags
-    #: The size of the largest array that one state needs for one time; it sets the chunks' size.
+    #: The size of the largest array that one slot of a state needs for one time.
     cost: int = 256
     #: Random nodes in each piece of a gap while training, one to a stratum.
     random_nodes: int = 3
@@ -159,6 +159,10 @@ class Network(ABC):
     def outside(self, time: Floats) -> State:
         """Return what the rates need to know at these times besides the history."""
         return {}
+
+    def slots(self, longest: int) -> int:
+        """Return the most slots in a state that follows up to so many events."""
+        return 1
 
     def with_room(self, state: State) -> State:
         """Make room in the states for one more event."""

@@ -60,7 +60,8 @@ class PrintedAttention(Remembering):
     null: float = 0.0
 
     def __post_init__(self) -> None:
-        self.cost *= self.kinds * (1 if self.region is None else _RANDOM_PLACES)
+        # Nothing here is fused, so several arrays of a layer's size are alive at once.
+        self.cost *= 3 * self.kinds * (1 if self.region is None else _RANDOM_PLACES)
 
     def _linear(self, weight: Tensor, elapsed: Tensor, xy: Tensor, mark: Tensor) -> Tensor:
         """Multiply x by a matrix whose rows are for time, then any x and y, then each mark."""

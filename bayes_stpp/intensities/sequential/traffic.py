@@ -125,7 +125,7 @@ class CountingTraffic(Remembering):
     random_nodes: int = _RANDOM_NODES
 
     def __post_init__(self) -> None:
-        self.cost = max(len(self.roadside.part), (self.memory.slots or 256) * self.memory.heads)
+        self.cost = self.memory.heads + len(self.roadside.part) // (self.memory.slots or 16)
         self._links = Links.of(self.roadside.distance.numpy(), self.roadside.weight.numpy())
 
     def breaks(self, start: float, end: float) -> Floats:
