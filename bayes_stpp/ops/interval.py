@@ -26,10 +26,6 @@ class Interval:
     def __getitem__(self, index: Any) -> "Interval":
         return Interval(self.low[index], self.high[index])
 
-    def unbind(self, dim: int) -> list["Interval"]:
-        """Return the slices along an axis."""
-        return list(map(Interval, self.low.unbind(dim), self.high.unbind(dim)))
-
     def __neg__(self) -> "Interval":
         return Interval(-self.high, -self.low)
 

@@ -99,7 +99,7 @@ def intensity_curve(
     style.time_axis(ax, clock)
     ax.set_ylabel(f"events per {clock.unit}")
     ax.set_ylim(bottom=0)
-    ax.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    style.legend_above(ax)
     return ax
 
 
@@ -159,7 +159,7 @@ def sensor_heat_map(
     style.time_axis(ax, clock)
     ax.set_yticks(range(len(rows)), [style.literal(names[row]) for row in rows], fontsize=8)
     ax.set(ylabel="site", ylim=(len(rows) - 0.5, -0.5))
-    ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    style.legend_above(ax)
     return ax
 
 

@@ -95,6 +95,19 @@ def test_the_training_estimate_is_unbiased(name):
     assert abs(noisy.mean() - float(likelihood(params))) < Z * noisy.std() / math.sqrt(len(noisy))
 
 
+def test_the_bound_holds_whether_a_head_inhibits_or_excites():
+    own = BY_NAME["traffic-online"]
+    network, table = own.program.intensity.network, own.program.data.table
+    times = tensor(table.time[-1] + np.linspace(0, 0.5, 50))
+    for gain, boost in ((0.01, 0.0), (0.01, 1.0), (5.0, 1.0)):
+        params = own.params() | {"gain": tensor([gain] * 3), "boost": tensor([boost] * 3)}
+        state = network.after(table)(params) | network.outside(table.time[-1:])
+        rates = network.rates(params, state, times[None]).sum(2)
+        assert rates.max() <= network.bound(params, state, times[:1], times[-1:]) * (1 + 1e-12)
+        exact = network.bound(params, state, times[:1], times[:1])
+        assert float(exact) == pytest.approx(float(rates[0, 0]))
+
+
 def test_a_long_lead_in_is_sampled_without_bias():
     own = Case("long", stpp.load_model(ATTENTION), random_frame(1200, 100), None)
     data, params = own.program.data, own.params()
@@ -131,12 +144,13 @@ def test_the_printed_total_and_places_follow_its_rate():
     assert (np.abs(np.average(points, axis=0, weights=weights) - expected) > error).any()
 
 
-@pytest.mark.parametrize("name", ["online", "traffic-printed", "nhp"])
+@pytest.mark.parametrize("name", ["online", "traffic-printed", "traffic-online", "nhp"])
 def test_each_path_follows_its_own_draw(name):
     """Paths that alternate between two draws have the counts that each draw's integral expects."""
     own, paths = BY_NAME[name], 60
     program, first = own.program, own.params()
-    both = first, first | {"output_bias": first["output_bias"] + 1.5}
+    raised = "output_bias" if "output_bias" in first else "boost"
+    both = first, first | {raised: first[raised] + 1.5}
     draws = {key: np.stack([params[key].numpy() for params in both]) for key in first}
     data = program.data.between(own.events.start, own.events.start + 1)
     budget, rng = Budget(paths, 1000), np.random.default_rng(0)

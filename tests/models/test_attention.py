@@ -33,7 +33,7 @@ def test_attention_learns_what_a_hawkes_process_does_and_no_more():
 @pytest.mark.parametrize("spec", sorted(SPECS.glob("*attention*.toml")), ids=lambda path: path.stem)
 def test_specs_fit(spec):
     events = stpp.read_events(FRAME, **ON_ROADS)
-    assert np.isfinite(float(stpp.score(quick(spec, events, 1), events)))
+    assert np.isfinite(float(stpp.score(quick(spec, events, 1, quadrature=1), events)))
 
 
 def test_an_unknown_mark_is_named_when_scoring():
@@ -104,8 +104,9 @@ def test_checks_stop_runaway_paths_from_the_prior():
     priors = {"output_bias": "Normal(6, 1)"}
     events = stpp.read_events(random_frame(24, 5))
     model = stpp.load_model("rmtpp", width=2, priors=priors)
-    fit = stpp.fit(model, events, "svi", steps=2, adam_steps=2, draws=4, progress=False)
+    calm = quick("rmtpp", events, width=2)
+    fit = stpp.fit(model, events, "svi", init=calm, steps=2, adam_steps=2, draws=4, progress=False)
     simulated = fit.groups["prior_predictive"]["events"]
     assert simulated.sum("block").max() == 4 * len(events)
     assert simulated.attrs["exhausted_paths"] > 0
-    assert stpp.diagnose(fit).failed
+    assert "prior predictive" in stpp.diagnose(fit).failed

@@ -29,6 +29,7 @@ SMALL = HEADS | {"width": 3, "value_width": 2}
 #: Saving a fit simulates from its priors, one event at a time, so these keep the rates modest.
 MODEST = {"weight_sd": 0.3, "priors": {"output_bias": "Normal(0, 0.1)"}}
 CALM = {"gain": "Gamma(9, 9)", "boost": "Gamma(9, 20)", "incident_effect": "Gamma(9, 3)"}
+CALM |= {"rate": "Gamma(9, 5)", "daily": "Normal(0, 0.2)"}
 
 
 def case(name, model, formula, frame=None, tolerance=1e-4, **rest):
@@ -59,7 +60,7 @@ CASES = [
     ),
     case(
         "traffic-attention",
-        {"model": "traffic-attention", **HEADS, "priors": CALM | {"rate": "Gamma(9, 5)"}},
+        {"model": "traffic-attention", **HEADS, "priors": CALM},
         formulas.traffic,
         {"marks": 6, "dated": True},
         options=ON_ROADS,
