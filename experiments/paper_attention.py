@@ -57,9 +57,9 @@ def models(score: str, history: int | str = "all") -> dict[str, stpp.Model]:
     }
 
 
-def budget(study: Study) -> dict[str, int]:
+def budget(study: Study) -> dict[str, float]:
     """Return the training that each network gets."""
-    return {"adam_steps": study.size(250, 2), "batch_size": 400}
+    return {"adam_steps": study.size(200, 2), "batch_size": 250, "learning_rate": 0.04}
 
 
 def tabulate(study: Study, name: str, caption: str, results: Results) -> None:

@@ -72,7 +72,7 @@ def compare(
     study: Study, name: str, train: stpp.Events, test: stpp.Events, field: dict[str, stpp.Model]
 ) -> tuple[dict[str, dict[str, Entry]], dict[str, dict[str, Entry]]]:
     """Write the table and the heat map, and return the likelihoods and the accuracies."""
-    budget = {"adam_steps": study.size(200, 2), "batch_size": 100, "learning_rate": 0.04}
+    budget = {"adam_steps": study.size(200, 2), "batch_size": 64, "learning_rate": 0.04}
     scores = run(study, {name: (Contest(train, test, budget, look), field)})[name]
     hits = {model: Entry(entry.seen[0], entry.events) for model, entry in scores.items()}
     assert test.mark is not None
@@ -106,8 +106,8 @@ def judge(
 
 
 def simulated(study: Study) -> None:
-    """Train on four weeks of the simulated freeway, and score the next two."""
-    trained, scored = study.size((28, 14), (4, 1))
+    """Train on 60 days of the simulated freeway, and score the next 30."""
+    trained, scored = study.size((60, 30), (4, 1))
     events = freeway(trained + scored, np.random.default_rng(study.seed))
     train, test = events.split(pd.Timestamp("2024-01-01") + pd.Timedelta(days=trained))
     field = models(VARIANTS | NO_INCIDENTS) | rivals()
