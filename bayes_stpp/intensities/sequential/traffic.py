@@ -26,9 +26,6 @@ from bayes_stpp.ops.arrays import Floats, Ints, tensor
 from bayes_stpp.ops.interval import Interval
 from bayes_stpp.ops.road_rates import Links, road_rates
 
-#: Every node costs a pass over all sites, and the calendar already cuts gaps into short pieces.
-_RANDOM_NODES = 1
-
 
 @dataclass(eq=False)
 class Roadside:
@@ -115,24 +112,31 @@ class Roadside:
         return rates + params["incident_effect"] * (felt * (sites >= 0)).sum(1, keepdim=True)
 
 
-@dataclass(eq=False)
-class CountingTraffic(Remembering):
-    """The default form."""
+class OnRoads(Remembering):
+    """Attention whose outside world is a roadside."""
 
-    lags: Lags
-    memory: Memory
     roadside: Roadside
-    random_nodes: int = _RANDOM_NODES
-
-    def __post_init__(self) -> None:
-        self.cost = self.memory.heads + len(self.roadside.part) // (self.memory.slots or 16)
-        self._links = Links.of(self.roadside.distance.numpy(), self.roadside.weight.numpy())
+    #: Every node costs a pass over all sites, and the calendar already cuts gaps into short pieces.
+    random_nodes = 1
 
     def breaks(self, start: float, end: float) -> Floats:
         return self.roadside.breaks(start, end)
 
     def outside(self, time: Floats) -> State:
         return self.roadside.features(time)
+
+
+@dataclass(eq=False)
+class CountingTraffic(OnRoads):
+    """The default form."""
+
+    lags: Lags
+    memory: Memory
+    roadside: Roadside
+
+    def __post_init__(self) -> None:
+        self.cost = self.memory.heads + len(self.roadside.part) // (self.memory.slots or 16)
+        self._links = Links.of(self.roadside.distance.numpy(), self.roadside.weight.numpy())
 
     def embed(self, params: Params, events: State) -> State:
         return {"time": events["time"], "mark": events["mark"]}
@@ -181,17 +185,8 @@ class CountingTraffic(Remembering):
         return self.roadside.with_incidents(params, state, rates).sum((1, 2))
 
 
-class PrintedTraffic(PrintedAttention):
+class PrintedTraffic(OnRoads, PrintedAttention):
     """The thesis's form: background + incidents + printed attention on (lag, α)."""
-
-    roadside: Roadside
-    random_nodes = _RANDOM_NODES
-
-    def breaks(self, start: float, end: float) -> Floats:
-        return self.roadside.breaks(start, end)
-
-    def outside(self, time: Floats) -> State:
-        return self.roadside.features(time)
 
     def _exogenous(self, params: Params, state: State) -> Tensor:
         background = self.roadside.background(params, state)[:, None]
