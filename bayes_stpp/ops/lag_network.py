@@ -70,8 +70,13 @@ def _backward(
     return by_fixed, by_slope, by_output
 
 
+def plain_arrays(*tensors: Tensor) -> list[Any]:
+    """Return tensors as the contiguous arrays that a compiled loop takes."""
+    return [part.detach().contiguous().numpy() for part in tensors]
+
+
 def _arrays(lag: Tensor, fixed: Tensor, *rest: Tensor) -> list[Floats]:
-    return [part.detach().contiguous().numpy() for part in (lag, fixed.transpose(1, 2), *rest)]
+    return plain_arrays(lag, fixed.transpose(1, 2), *rest)
 
 
 class _LagNetwork(torch.autograd.Function):

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from bayes_stpp.ops.arrays import Floats, Ints
+from bayes_stpp.ops.lag_network import plain_arrays
 
 _Sparse = tuple[np.ndarray, np.ndarray, Floats, Floats]
 #: Sums may be reordered, but an overflow must still come out as not finite.
@@ -179,14 +180,10 @@ def _backward(
     return by_scores, by_background, by_reach, by_gain, by_boost
 
 
-def _arrays(*tensors: Tensor) -> list[Any]:
-    return [part.detach().contiguous().numpy() for part in tensors]
-
-
 class _RoadRates(torch.autograd.Function):
     @staticmethod
     def forward(links: Links, *inputs: Tensor) -> Tensor:
-        return torch.from_numpy(_forward(links.arrays, *_arrays(*inputs)))
+        return torch.from_numpy(_forward(links.arrays, *plain_arrays(*inputs)))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -196,7 +193,7 @@ class _RoadRates(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, pull: Tensor) -> tuple[Tensor | None, ...]:
-        found = _backward(ctx.links.arrays, *_arrays(*ctx.saved_tensors, pull))
+        found = _backward(ctx.links.arrays, *plain_arrays(*ctx.saved_tensors, pull))
         return None, None, *map(torch.from_numpy, found)
 
     @staticmethod

@@ -34,13 +34,13 @@ VARIANTS = [
     ),
     case("printed-space", PRINTED | {"score_layers": 3}, formulas.printed, SPACE),
     case("printed-dot-online", PRINTED | {"score": "dot", "retain": 3}, formulas.printed, SPACE),
-    case("printed-lag", PRINTED | {"score": "lag"}, formulas.printed, SPACE),
+    case("printed-lag", PRINTED | {"score": "lag", "score_layers": 3}, formulas.printed, SPACE),
     *(
         case(name, TRAFFIC | options, formulas.traffic, SITES, options=ON_ROADS)
         for name, options in {
             "traffic-online": {"retain": 2, "heads": 3},
             "traffic-euclidean": {"correlation": "euclidean", "seasonality": []},
-            "traffic-printed": {"form": "printed", "retain": 3},
+            "traffic-printed": {"form": "printed", "retain": 3, "score_layers": 3},
         }.items()
     ),
 ]

@@ -25,7 +25,7 @@ from bayes_stpp.intensities.paths import thin
 from bayes_stpp.intensities.sequential.attention import standard_places
 from bayes_stpp.intensities.sequential.memory import Memory, Remembering
 from bayes_stpp.intensities.sequential.network import Lags, PointRate, State, is_training
-from bayes_stpp.intensities.sequential.scores import dot_product, score_network
+from bayes_stpp.intensities.sequential.scores import dot_product, pair_scores, score_network
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 from bayes_stpp.ops.interval import softplus
 
@@ -60,8 +60,7 @@ class PrintedAttention(Remembering):
     null: float = 0.0
 
     def __post_init__(self) -> None:
-        # Nothing here is fused, so several arrays of a layer's size are alive at once.
-        self.cost *= 3 * self.kinds * (1 if self.region is None else _RANDOM_PLACES)
+        self.cost *= self.kinds * (1 if self.region is None else _RANDOM_PLACES)
 
     def _linear(self, weight: Tensor, elapsed: Tensor, xy: Tensor, mark: Tensor) -> Tensor:
         """Multiply x by a matrix whose rows are for time, then any x and y, then each mark."""
@@ -100,19 +99,17 @@ class PrintedAttention(Remembering):
                 distance = (xy[:, :, None] - held["xy"][:, None]).square().sum(3).sqrt()
                 alpha = alpha * torch.exp(-distance / params["correlation_range"])
             lag = (time[:, :, None] - held["time"][:, None]).clamp(min=0) / self.lags.longest
-            inputs = torch.stack([lag, alpha * params["correlation_scale"]], 3)
-            first = inputs @ params["score_input"].flatten(1)
-        else:
-            query = self._side(params, "score_query", elapsed, xy, mark)[:, :, None]
-            if self.score == "dot":
-                # The limit keeps exp finite on times far beyond those of training.
-                return (
-                    dot_product(query, held["key"][:, None], self.memory.heads)
-                    .clamp(-300, 300)
-                    .exp()
-                )
-            first = query + held["key"][:, None]
-        return softplus(score_network(params, first + params["score_bias"].flatten()))
+            # Candidates for eviction are not yet in slots, and every head scores them.
+            own_slots = self.memory.online and "filled" in held
+            return softplus(
+                pair_scores(params, lag, alpha * params["correlation_scale"], own_slots)
+            )
+        query, key = self._side(params, "score_query", elapsed, xy, mark), held["key"][:, None]
+        if self.score == "dot":
+            # The limit keeps exp finite on times far beyond those of training.
+            return dot_product(query[:, :, None], key, self.memory.heads).clamp(-300, 300).exp()
+        query = query + params["score_bias"].flatten()
+        return softplus(score_network(params, query[:, :, None] + key))
 
     def arrival_scores(self, params: Params, held: State, new: State) -> Tensor:
         elapsed = new["elapsed"] if self.origin is None else new["time"] - self.origin

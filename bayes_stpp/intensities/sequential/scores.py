@@ -5,6 +5,7 @@ from torch import Tensor
 
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.intensities.sequential.network import Values
+from bayes_stpp.ops.head_networks import head_networks
 from bayes_stpp.ops.interval import rising
 from bayes_stpp.ops.lag_network import lag_network, squash
 
@@ -37,6 +38,33 @@ def lag_scores(params: Params, lag: Values, fixed: Tensor) -> Values:
         return score_network(params, lag[..., None] @ slope.reshape(1, -1) + fixed)
     fixed = fixed[:, 0].expand(len(lag), lag.shape[2], -1)
     return lag_network(lag, fixed, slope, output) + params["score_output_bias"]
+
+
+def pair_scores(params: Params, lag: Tensor, alpha: Tensor, own_slots: bool) -> Tensor:
+    """Score lags and correlations ``[states, points, slots]``, adding an axis of heads.
+
+    If ``own_slots``, each head attends only to its own run of slots, and that axis may be of one.
+    """
+    first, bias = params["score_input"], params["score_bias"]
+    heads, width = bias.shape
+    # Compiled loops cannot run under vmap, where there is always one state.
+    if len(lag) == 1 or "score_hidden" not in params or width < len(first):
+        return score_network(
+            params, torch.stack([lag, alpha], 3) @ first.flatten(1) + bias.flatten()
+        )
+    padded = torch.nn.functional.pad(first.transpose(0, 1), (0, 0, 0, width - len(first)))
+    runs = heads if own_slots else 1
+    inputs = torch.stack([lag, alpha]).view(2, -1, runs, lag.shape[2] // runs)
+    found = head_networks(
+        inputs.permute(2, 0, 1, 3).flatten(2),
+        torch.cat([padded[None], params["score_hidden"]]),
+        torch.cat([bias[None], params["score_hidden_bias"]]),
+        params["score_output"],
+    )
+    found = found + params["score_output_bias"][:, None]
+    if own_slots:
+        return found.view(heads, *inputs.shape[1::2]).transpose(0, 1).reshape(*lag.shape, 1)
+    return found.view(heads, *lag.shape).movedim(0, 3)
 
 
 def dot_product(query: Values, key: Tensor, heads: int) -> Values:
