@@ -99,7 +99,7 @@ def known(process: Synthetic, train: stpp.Events, test: stpp.Events) -> dict[str
 
 def synthetic(study: Study) -> None:
     """Compare the models on the thesis's four processes, with its score of lags."""
-    rng, sizes, fields = np.random.default_rng(study.seed), study.size((1000, 400), (6, 3)), {}
+    rng, sizes, fields = np.random.default_rng(study.seed), study.size((800, 300), (6, 3)), {}
     for name in study.size(list(SYNTHETIC), ["self-correcting"]):
         train, test = (SYNTHETIC[name].events(size, rng) for size in sizes)
         fields[name] = Contest(train, test, budget(study), inspect), models("lag")
@@ -155,7 +155,7 @@ def times_of(name: str, split: str, count: int) -> stpp.Events:
 
 def sequences(study: Study) -> None:
     """Compare the models on real sequences, with the paper's score of key embeddings."""
-    sizes, fields = study.size((500, 200), (3, 3)), {}
+    sizes, fields = study.size((300, 150), (3, 3)), {}
     for name in study.size(["taxi", "taobao"], ["taxi"]):
         train, test = map(partial(times_of, name), ("train", "test"), sizes)
         dot = {"Printed, dot product": spec("attention-printed-dot")}

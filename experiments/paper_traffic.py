@@ -106,8 +106,8 @@ def judge(
 
 
 def simulated(study: Study) -> None:
-    """Train on 60 days of the simulated freeway, and score the next 30."""
-    trained, scored = study.size((60, 30), (4, 1))
+    """Train on 40 days of the simulated freeway, and score the next 30."""
+    trained, scored = study.size((40, 30), (4, 1))
     events = freeway(trained + scored, np.random.default_rng(study.seed))
     train, test = events.split(pd.Timestamp("2024-01-01") + pd.Timedelta(days=trained))
     field = models(VARIANTS | NO_INCIDENTS) | rivals()

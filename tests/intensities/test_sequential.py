@@ -33,6 +33,7 @@ VARIANTS = [
         options={"own_windows": True},
     ),
     case("printed-space", PRINTED | {"score_layers": 3}, formulas.printed, SPACE),
+    case("printed-online", PRINTED | {"score_layers": 3, "retain": 3}, formulas.printed),
     case("printed-dot-online", PRINTED | {"score": "dot", "retain": 3}, formulas.printed, SPACE),
     case("printed-lag", PRINTED | {"score": "lag", "score_layers": 3}, formulas.printed, SPACE),
     *(

@@ -25,7 +25,7 @@ from bayes_stpp.intensities.paths import thin
 from bayes_stpp.intensities.sequential.attention import standard_places
 from bayes_stpp.intensities.sequential.memory import Memory, Remembering
 from bayes_stpp.intensities.sequential.network import Lags, PointRate, State, is_training
-from bayes_stpp.intensities.sequential.scores import dot_product, pair_scores, score_network
+from bayes_stpp.intensities.sequential.scores import dot_product, key_scores, pair_scores
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 from bayes_stpp.ops.interval import softplus
 
@@ -90,6 +90,8 @@ class PrintedAttention(Remembering):
         self, params: Params, held: State, time: Tensor, elapsed: Tensor, xy: Tensor, mark: Tensor
     ) -> Tensor:
         """Return ν for ``[states, points]`` queries, ``[states, points, slots, heads]``."""
+        # Candidates for eviction are not yet in slots, and every head scores them.
+        own_slots = self.memory.online and "filled" in held
         if self.score == "lag":
             if self.correlation is not None:
                 alpha = self.correlation(params, held["mark"][:, None], mark[:, :, None])
@@ -99,17 +101,14 @@ class PrintedAttention(Remembering):
                 distance = (xy[:, :, None] - held["xy"][:, None]).square().sum(3).sqrt()
                 alpha = alpha * torch.exp(-distance / params["correlation_range"])
             lag = (time[:, :, None] - held["time"][:, None]).clamp(min=0) / self.lags.longest
-            # Candidates for eviction are not yet in slots, and every head scores them.
-            own_slots = self.memory.online and "filled" in held
-            return softplus(
-                pair_scores(params, lag, alpha * params["correlation_scale"], own_slots)
-            )
-        query, key = self._side(params, "score_query", elapsed, xy, mark), held["key"][:, None]
-        if self.score == "dot":
-            # The limit keeps exp finite on times far beyond those of training.
-            return dot_product(query[:, :, None], key, self.memory.heads).clamp(-300, 300).exp()
-        query = query + params["score_bias"].flatten()
-        return softplus(score_network(params, query[:, :, None] + key))
+            alpha = alpha * params["correlation_scale"]
+            return softplus(pair_scores(params, lag, alpha, own_slots))
+        query, key = self._side(params, "score_query", elapsed, xy, mark), held["key"]
+        if self.score == "network":
+            return softplus(key_scores(params, query, key, own_slots))
+        products = dot_product(query[:, :, None], key[:, None], self.memory.heads)
+        # The limit keeps exp finite on times far beyond those of training.
+        return products.clamp(-300, 300).exp()
 
     def arrival_scores(self, params: Params, held: State, new: State) -> Tensor:
         elapsed = new["elapsed"] if self.origin is None else new["time"] - self.origin

@@ -47,24 +47,45 @@ def pair_scores(params: Params, lag: Tensor, alpha: Tensor, own_slots: bool) -> 
     """
     first, bias = params["score_input"], params["score_bias"]
     heads, width = bias.shape
-    # Compiled loops cannot run under vmap, where there is always one state.
-    if len(lag) == 1 or "score_hidden" not in params or width < len(first):
-        return score_network(
-            params, torch.stack([lag, alpha], 3) @ first.flatten(1) + bias.flatten()
-        )
+    if not _is_deep(params, lag) or width < len(first):
+        sums = torch.stack([lag, alpha], 3) @ first.flatten(1) + bias.flatten()
+        return score_network(params, sums)
+    inputs = torch.stack([lag, alpha]).unflatten(3, (heads if own_slots else 1, -1)).movedim(3, 0)
     padded = torch.nn.functional.pad(first.transpose(0, 1), (0, 0, 0, width - len(first)))
-    runs = heads if own_slots else 1
-    inputs = torch.stack([lag, alpha]).view(2, -1, runs, lag.shape[2] // runs)
+    return _fused(params, inputs, padded, own_slots)
+
+
+def key_scores(params: Params, query: Tensor, key: Tensor, own_slots: bool) -> Tensor:
+    """Score as :func:`pair_scores`, from the first layer's sums for the points and for the slots.
+
+    Both are ``[states, points or slots, heads · width]``.
+    """
+    bias = params["score_bias"]
+    if not _is_deep(params, query):
+        return score_network(params, (query + bias.flatten())[:, :, None] + key[:, None])
+    query, key = (side.permute(2, 0, 1).unflatten(0, bias.shape) for side in (query, key))
+    if own_slots:
+        key = key.unflatten(3, (len(bias), -1)).diagonal(0, 0, 3).movedim(3, 0)
+    inputs = query.contiguous()[..., None] + key.contiguous()[:, :, :, None]
+    identity = torch.eye(bias.shape[1], dtype=bias.dtype).expand(len(bias), -1, -1)
+    return _fused(params, inputs, identity, own_slots)
+
+
+def _is_deep(params: Params, states: Tensor) -> bool:
+    """Tell whether to use the compiled deep network. Under vmap, with its one state, it cannot."""
+    return "score_hidden" in params and len(states) > 1
+
+
+def _fused(params: Params, inputs: Tensor, first: Tensor, own_slots: bool) -> Tensor:
+    """Carry ``[heads or 1, features, states, points, slots]`` through the ``first`` layer on."""
     found = head_networks(
-        inputs.permute(2, 0, 1, 3).flatten(2),
-        torch.cat([padded[None], params["score_hidden"]]),
-        torch.cat([bias[None], params["score_hidden_bias"]]),
+        inputs.flatten(2),
+        torch.cat([first[None], params["score_hidden"]]),
+        torch.cat([params["score_bias"][None], params["score_hidden_bias"]]),
         params["score_output"],
     )
-    found = found + params["score_output_bias"][:, None]
-    if own_slots:
-        return found.view(heads, *inputs.shape[1::2]).transpose(0, 1).reshape(*lag.shape, 1)
-    return found.view(heads, *lag.shape).movedim(0, 3)
+    found = (found + params["score_output_bias"][:, None]).unflatten(1, inputs.shape[2:])
+    return found.movedim(0, 2).flatten(2)[..., None] if own_slots else found.movedim(0, 3)
 
 
 def dot_product(query: Values, key: Tensor, heads: int) -> Values:
