@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 import study as frame
 from attention_contest import (
-    CLEAR,
     Contest,
     Entry,
     claim_close,
@@ -183,22 +182,18 @@ def scores(study: Study) -> None:
     results = run(study, {"long Hawkes": (Contest(train, test, budget(study), weights), field)})
     caption = f"{len(train):,} events to train on and the next {len(test):,} to score."
     tabulate(study, "scores", caption, results)
-    times = test.time[test.scored][:SHOWN]
-    kernel = np.exp(-np.abs(times[:, None] - times) / HAWKES["time_scale"]) * np.tri(
-        len(times), k=-1
-    )
-    kernel *= HAWKES["branching"] / HAWKES["time_scale"]
-    matrices = {"Truth": kernel / (HAWKES["rate"] + kernel.sum(axis=1, keepdims=True))}
-    matrices |= {form: results["long Hawkes"][form].seen for form in FORMS}
+    first = len(train)
+    lags = whole.time[first : first + SHOWN, None] - whole.time[: first + SHOWN]
+    kernel = stats.expon.pdf(lags, scale=HAWKES["time_scale"]) * HAWKES["branching"] * (lags > 0)
+    shares = kernel / (HAWKES["rate"] + kernel.sum(axis=1, keepdims=True))
+    matrices = {"Truth": shares[:, first:]} | {f: results["long Hawkes"][f].seen for f in FORMS}
+    held = np.tri(SHOWN, k=-1) > np.tri(SHOWN, k=-1 - history)
     for form in FORMS:
-        # Within a row the true weights fall with the lag, so only their order is compared.
-        rows = [(row, slice(max(row - history, 0), row)) for row in range(3, len(times))]
-        ranks = [stats.spearmanr(matrices[form][row], kernel[row])[0] for row in rows]
-        mean, error = np.mean(ranks), stats.sem(ranks)
+        likeness = np.corrcoef(matrices[form][held], matrices["Truth"][held])[0, 1]
         study.claim(
-            f"{form.lower()} attention's weights fall with the lag as the Hawkes kernel does",
-            bool(mean - CLEAR * error > 0.8),
-            f"rank correlation within a row {mean:.2f} ± {error:.2f}, where 0.8 is asked",
+            f"{form.lower()} attention's weights resemble the Hawkes kernel's shares of the rate",
+            bool(likeness > 0.8),
+            f"correlation {likeness:.2f} over the remembered pairs, where 0.8 is asked",
         )
     study.figure("scores", draw_matrices(matrices))
 

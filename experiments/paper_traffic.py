@@ -2,7 +2,7 @@
 
 simulated   Fourteen sensors with a confluence and incidents, where the truth is tail-up.
 congestion  The busiest sensors of San Jose, in place of the thesis's in Atlanta.
-collisions  Those sensors in the one week for which collisions are recorded.
+collisions  The same, in the one week for which collisions are recorded.
 
 Accuracy is the share of events whose site has the highest rate, given their time and all strictly
 earlier events. Within a table every network gets the same Adam steps and minibatches.
@@ -128,8 +128,8 @@ def congestion(study: Study) -> None:
 
 def collisions(study: Study) -> None:
     """Train from 25 to 30 May 2017, and score 31 May. A collision is taken to last an hour."""
-    events = busiest(study.size(24, 12), before="2017-06-22", collisions=True)
-    events = events.between(study.size("2017-05-25", "2017-05-29"), "2017-06-01")
+    events = busiest(study.size(24, 6), before="2017-05-31", collisions=True)
+    events = events.between("2017-05-25", "2017-06-01")
     study.say(f"{len(events.context['incidents'].start)} collisions lie near these sensors.")
     field = models(NO_INCIDENTS)
     judge(study, *compare(study, "collisions", *events.split("2017-05-31"), field))
