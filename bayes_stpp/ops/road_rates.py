@@ -94,15 +94,20 @@ def _fill(
             score = scores[slot, head]
             for link in range(first[source], first[source + 1]):
                 share[head, target[link]] += score * alpha[link]
-    for k in range(sites):
-        factor[k] = 0.0
+    exponent = np.zeros(sites)
     for head in range(heads):
         own = log_gain[head]
         for k in range(sites):
             share[head, k] /= 1 + share[head, k]
-            factor[k] += share[head, k] * own
+            exponent[k] += share[head, k] * own
+    # Most sites are out of reach. Given a plain test, the compiler would take their exp as well.
+    reached, count = np.empty(sites, np.uint32), 0
     for k in range(sites):
-        factor[k] = math.exp(factor[k]) if factor[k] else 1.0
+        reached[count] = k
+        count += exponent[k] != 0
+        factor[k] = 1.0
+    for k in reached[:count]:
+        factor[k] = math.exp(exponent[k])
 
 
 @_compiled
