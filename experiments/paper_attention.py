@@ -56,9 +56,9 @@ def models(score: str, history: int | str = "all") -> dict[str, stpp.Model]:
     }
 
 
-def budget(study: Study) -> dict[str, float]:
+def budget(study: Study, steps: int = 200) -> dict[str, float]:
     """Return the training that each network gets."""
-    return {"adam_steps": study.size(200, 2), "batch_size": 250, "learning_rate": 0.04}
+    return {"adam_steps": study.size(steps, 2), "batch_size": 250, "learning_rate": 0.04}
 
 
 def tabulate(study: Study, name: str, caption: str, results: Results) -> None:
@@ -154,11 +154,11 @@ def times_of(name: str, split: str, count: int) -> stpp.Events:
 
 def sequences(study: Study) -> None:
     """Compare the models on real sequences, with the paper's score of key embeddings."""
-    sizes, fields = study.size((300, 150), (3, 3)), {}
+    sizes, fields = study.size((120, 80), (3, 3)), {}
     for name in study.size(["taxi", "taobao"], ["taxi"]):
         train, test = map(partial(times_of, name), ("train", "test"), sizes)
         dot = {"Printed, dot product": spec("attention-printed-dot")}
-        fields[name] = Contest(train, test, budget(study)), dot | models("network")
+        fields[name] = Contest(train, test, budget(study, 100)), dot | models("network")
     results = run(study, fields)
     caption = "The first {:,} training and {:,} test sequences, without marks.".format(*sizes)
     tabulate(study, "sequences", caption, results)
