@@ -42,6 +42,7 @@ def furnish(folder):
     tables = {
         "events.csv": _in_degrees(city[::4].copy(), MANHATTAN),
         "newer.csv": _in_degrees(city.assign(time=city["time"] + pd.Timedelta(days=20)), MANHATTAN),
+        "marked.csv": random_frame(marks=2, dated=True),
         "pickups.csv": _in_degrees(city.copy(), MANHATTAN),
         "notices.csv": _in_degrees(random_notices(days=16), MANHATTAN),
         "next_week.csv": _in_degrees(random_notices(1).assign(**later), MANHATTAN),

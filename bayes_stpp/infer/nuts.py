@@ -98,7 +98,9 @@ def run(
                     journal.record(_CHAIN_KEY, rows)
     table = np.array(chains)
     free = table[..., len(_STATS) :]
-    stats = {name: table[..., i].astype(kind) for i, (name, kind) in enumerate(_STATS.items())}
+    stats: dict[str, np.ndarray] = {
+        name: table[..., i].astype(kind) for i, (name, kind) in enumerate(_STATS.items())
+    }
     diagnostics, problems = judge_chains(objective.constrain(free), stats)
     return Result(free, stats=stats, diagnostics=diagnostics, problems=problems)
 

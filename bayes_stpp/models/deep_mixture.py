@@ -217,7 +217,7 @@ class DeepMixture(Seasonal):
 
     def _calendar(self, design: Design, domain: Domain) -> Calendar:
         """Choose what the course reads. With no level, the networks see the totals well enough."""
-        if not design.get("course"):  # Older fit files lack the key.
+        if not design["course"]:
             return Calendar(domain.clock, domain.origin)
         times = self._times(design, domain)
         slow = tuple(cycle for cycle in times.cycles if cycle in ("weekly", "yearly"))

@@ -92,14 +92,14 @@ class NearPairs:
             return (points.sequence * width + cell[:, 0]) * width + cell[:, 1]
 
         recent = np.flatnonzero(events.time > queries.time.min() - duration)
-        key = keys(Points(*(column[recent] for column in events)))
+        key = keys(Points._make(column[recent] for column in events))
         order = np.argsort(key, kind="stable")
         cells, starts = np.unique(key[order], return_index=True)
         order, at_key = recent[order], keys(queries)
         index = cells, np.append(starts, len(key)), order, events.time[order], events.xy[order]
         # A sample of the queries shows a hopeless excess before the whole room is filled in vain.
         for step in (_SAMPLE, 1) if len(at_key) > _SAMPLE**2 else (1,):
-            at = (np.ascontiguousarray(v[::step]) for v in (at_key, queries.time, queries.xy))
+            at = at_key[::step].copy(), queries.time[::step].copy(), queries.xy[::step].copy()
             share = room if step == 1 else room[: int(1.2 * len(room) / step)]
             if not _collect(*index, *at, width, duration, radius, self.offsets, share):
                 return False

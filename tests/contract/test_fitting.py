@@ -71,7 +71,8 @@ def saved(case, path):
     """Fit by SVI and save; return the figures that the file must reproduce."""
     fit = quick_fit(case, "svi")
     fit.save(path)
-    assert np.isfinite(score := stpp.score(fit, fit.program.events).log_likelihood)
+    score = stpp.score(fit, fit.program.events).log_likelihood
+    assert np.isfinite(score)
     return [pytest.approx(score, rel=1e-10), stpp.forecast(fit, horizon=1, draws=8).counts.tolist()]
 
 
