@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from bayes_stpp.errors import listing
 from bayes_stpp.infer.groups import quantities
 from bayes_stpp.io.output import aligned
 
@@ -50,6 +51,9 @@ def notes(fit: "Fit") -> list[str]:
             found.append(f"{name} sits at the data's resolution, so it may be smaller in truth.")
         if middle > parameter.cap / _PRESSED:
             found.append(f"{name} sits at the top of its default prior; set a prior to go higher.")
+    held = [name for name, p in fit.program.parameters.items() if p.held and not p.fixed]
+    if held and fit.method == "svi":  # A normal guide cannot follow their funnel with the field.
+        found.append(f"SVI's intervals for {listing(held)} are too narrow; use nuts for those.")
     return found
 
 

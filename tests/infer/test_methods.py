@@ -161,3 +161,10 @@ def test_ranking_starts_on_a_pilot_finds_the_same_mode(monkeypatch):
     assert 150 < len(objective.Objective(whole.program, 10**9).pilot.observed) <= 200
     for name, values in stpp.fit("hawkes", events, "map").draws.items():
         np.testing.assert_allclose(values, whole.draws[name], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("method", "warned"), [("svi", True), ("map", False)])
+def test_the_summary_says_that_svi_understates_a_fields_scales(method, warned, hasty):
+    events = stpp.simulate(stpp.Poisson(priors={"rate": 2}), stpp.empty_events(0, 30))
+    text = stpp.fit(stpp.LGCP(periods=3), events, method).describe()
+    assert ("intervals for field_sd, field_time_scale are too narrow" in text) == warned
