@@ -5,7 +5,7 @@
 Only fitting sees it. Scores are by block, and use the likelihood with an accurate integral.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,7 @@ from bayes_stpp.data.table import Table
 from bayes_stpp.distributions.process import Likelihood, Process
 from bayes_stpp.intensities.base import Params, Term
 from bayes_stpp.intensities.partition import Nodes
-from bayes_stpp.intensities.tree_softplus import SoftplusTree
+from bayes_stpp.intensities.tree_softplus import Horizons, SoftplusTree
 from bayes_stpp.ops.arrays import Floats, tensor
 
 #: A Monte Carlo sum pairs each of its times with this many uniform places.
@@ -26,9 +26,10 @@ _RANDOM_PLACES = 256
 
 @dataclass(frozen=True, eq=False)
 class TrainedProcess(Process):
-    """A process that is fitted by the objective above, over its ``variants``: one a horizon."""
+    """A process that is fitted by the objective above, over some ``horizons``."""
 
-    variants: tuple[SoftplusTree, ...]
+    intensity: SoftplusTree
+    horizons: Horizons
     integration: str
     times: int
     weight: float
@@ -50,9 +51,9 @@ class _Objective(Likelihood):
         self._process, self._pieces = process, process.segments(np.empty(0))
         recorded = process.data.window.recorded(self._pieces.start)
         self._widths = (self._pieces.end - self._pieces.start) * recorded
-        self._log_rates = [tree.log_rate(self._events, scored) for tree in process.variants]
+        self._log_rates = process.intensity.log_rates(self._events, scored, process.horizons)
 
-    def _sums(self, shifts: Floats, nodes: Nodes | None) -> list[Term]:
+    def _sums(self, shifts: Floats, nodes: Nodes | None) -> Term:
         """Sum λ at one time in each of equal parts of the recorded window, laid end to end."""
         ends, pieces = self._widths.cumsum(), self._pieces
         step = ends[-1] / len(shifts)
@@ -61,19 +62,23 @@ class _Objective(Likelihood):
         queries = Table.of(
             pieces.end[piece] - (ends[piece] - along), sequence=pieces.sequence[piece]
         )
-        totals = [tree.total_rate(self._events, queries, nodes) for tree in self._process.variants]
-        return [_weighted(total, step) for total in totals]
+        process = self._process
+        totals = process.intensity.total_rates(self._events, queries, process.horizons, nodes)
+        return lambda params: step * totals(params).sum(1)
 
     @cached_property
-    def _fixed(self) -> list[Term]:
-        if self._process.integration != "exact":
-            return self._sums(np.full(self._process.times, 0.5), None)
-        integrals = [tree.integral(self._events, self._pieces) for tree in self._process.variants]
-        return [_weighted(integral, self._widths > 0) for integral in integrals]
+    def _fixed(self) -> Term:
+        process = self._process
+        if process.integration != "exact":
+            return self._sums(np.full(process.times, 0.5), None)
+        trees = [replace(process.intensity, origins=own) for own in process.horizons]
+        integrals = [tree.integral(self._events, self._pieces) for tree in trees]
+        recorded = tensor(self._widths > 0)
+        return lambda params: torch.stack([own(params) for own in integrals]) @ recorded
 
     @cached_property
     def _uniform(self) -> UniformSampler:
-        return UniformSampler([self._process.variants[0].partition.region.shape])
+        return UniformSampler([self._process.intensity.partition.region.shape])
 
     def __call__(self, params: Params) -> Tensor:
         process = self._process
@@ -83,10 +88,4 @@ class _Objective(Likelihood):
             integrals = self._sums(rng.random(process.times), Nodes(places, np.ones(len(places))))
         else:
             integrals = self._fixed
-        pairs = zip(self._log_rates, integrals, strict=True)
-        terms = [rate(params).sum() - process.weight * area(params) for rate, area in pairs]
-        return torch.stack(terms).mean()
-
-
-def _weighted(term: Term, weights: object) -> Term:
-    return lambda params: (term(params) * tensor(weights)).sum()
+        return (self._log_rates(params).sum(1) - process.weight * integrals(params)).mean()

@@ -9,11 +9,13 @@ trained to forecast a horizon, the start of the horizon that holds t.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
@@ -29,6 +31,7 @@ from bayes_stpp.intensities.partition import Nodes, Partition
 from bayes_stpp.intensities.paths import Launch, Paths, params_at
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 from bayes_stpp.ops.decayed import DecayedSums
+from bayes_stpp.ops.leaf_sums import leaf_sums
 
 #: Times × places are summed in chunks of this many, which fit a processor's cache.
 _CHUNK = 250_000
@@ -61,6 +64,10 @@ class Origins:
         return edges[np.searchsorted(edges, times, side="right") - 1]
 
 
+#: The origins of each horizon. ``None`` takes in every event as it comes.
+Horizons = tuple[Origins | None, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class SoftplusTree(Intensity):
     """The leaves are Poisson unless ``excited``. The background is uniform in space."""
@@ -74,37 +81,65 @@ class SoftplusTree(Intensity):
     def __post_init__(self) -> None:
         object.__setattr__(self, "earliest", self.background.earliest)
 
-    def drive(self, events: Table, queries: Table) -> Term:
-        """Return x at each query's time, ``[queries, leaves]``."""
+    def excitation(self, events: Table, queries: Table, horizons: Horizons) -> Term:
+        """Return x - h at each query's time, ``[horizons × queries, leaves]``.
+
+        All horizons share one pass over the events, which stops only at their origins.
+        """
         if not self.excited:
-            return lambda params: params["leaf_height"].expand(len(queries), -1)
-        origin = queries.time if self.origins is None else self.origins.latest(queries.time)
-        columns = events.time, events.sequence, queries.time, queries.sequence
-        seen, membership = DecayedSums(*columns, origin), self.partition.membership(events.xy)
-        old = DecayedSums(*columns, origin - self.memory) if self.memory < math.inf else None
+            nothing = tensor(np.zeros((len(horizons) * len(queries), self.partition.leaves)))
+            return lambda params: nothing
+        origin = np.array([own.latest(queries.time) if own else queries.time for own in horizons])
+        which, stops = pd.factorize((origin + 1j * queries.sequence).ravel())
+        if len(queries):  # Events that every origin has forgotten are not routed at all.
+            events = events[events.time >= origin.min() - self.memory]
+        reaches = [0.0] if self.memory == math.inf else [0.0, self.memory]
+        time, sequence = (np.tile(part, len(reaches)) for part in (stops.real, stops.imag))
+        cutoff = time - np.repeat(reaches, len(stops))
+        sums = DecayedSums(events.time, events.sequence, time, sequence.astype(np.int64), cutoff)
+        # What is held at each origin then decays as one event in a sequence of its own.
+        at = np.tile(queries.time, len(horizons))
+        onward = DecayedSums(stops.real, np.arange(len(stops)), at, which, np.nextafter(at, np.inf))
+        membership, place = self._distinct(events)
 
         def term(params: Params) -> Tensor:
             jumps = membership(self.partition.planes(params)) @ _jumps(params)
             rate = 1 / params["time_scale"]
-            drive = params["leaf_height"] + seen(jumps, rate)
-            return drive if old is None else drive - old(jumps, rate)
+            held = sums(jumps, rate, place)
+            if len(reaches) > 1:
+                held = held[: len(stops)] - held[len(stops) :]
+            return onward(held, rate)
 
         return term
 
-    def log_rate(self, events: Table, queries: Table) -> Term:
-        base, drive = self.background.log_rate(events, queries), self.drive(events, queries)
-        membership = self.partition.membership(queries.xy)
+    def _distinct(self, events: Table) -> tuple[Callable[[Tensor], Tensor], Ints]:
+        """Return the memberships of the distinct places, and each event's row among them."""
+        place, xy = pd.factorize(events.xy @ np.array([1, 1j]))
+        return self.partition.membership(np.column_stack([xy.real, xy.imag])), place
+
+    def log_rates(self, events: Table, queries: Table, horizons: Horizons) -> Term:
+        """Return log λ for each horizon, ``[horizons, queries]``."""
+        base = self.background.log_rate(events, queries)
+        excitation = self.excitation(events, queries, horizons)
+        membership, place = self._distinct(queries)
+        place, ones = np.tile(place, len(horizons)), tensor(np.ones(self.partition.leaves))
 
         def term(params: Params) -> Tensor:
-            mixed = (membership(self.partition.planes(params)) * drive(params)).sum(1)
+            own, height = membership(self.partition.planes(params)), params["leaf_height"]
+            steady, varying = leaf_sums(own, place, height, excitation(params), ones)
+            mixed = (steady + varying).view(len(horizons), len(queries))
             # Far below zero the softplus underflows, where its log is the argument itself.
             return base(params) + torch.where(mixed < -30, mixed, softplus(mixed.clamp(-30)).log())
 
         return term
 
-    def total_rate(self, events: Table, queries: Table, nodes: Nodes | None = None) -> Term:
+    def total_rates(
+        self, events: Table, queries: Table, horizons: Horizons, nodes: Nodes | None = None
+    ) -> Term:
+        """Return λ summed over the region by ``nodes``, ``[horizons, queries]``."""
         nodes = self.partition.nodes if nodes is None else nodes
-        base, drive = self.background.total_rate(events, queries), self.drive(events, queries)
+        base = self.background.total_rate(events, queries)
+        excitation = self.excitation(events, queries, horizons)
         membership, shares = self.partition.membership(nodes.xy), tensor(nodes.area)
         shares = shares / shares.sum()
 
@@ -113,14 +148,23 @@ class SoftplusTree(Intensity):
 
         def term(params: Params) -> Tensor:
             weights = membership(self.partition.planes(params))
-            chunks = drive(params).split(max(_CHUNK // len(shares), 1))
+            drive = params["leaf_height"] + excitation(params)
+            chunks = drive.split(max(_CHUNK // len(shares), 1))
             if len(chunks) > _KEPT_CHUNKS and chunks[0].requires_grad:
                 means = [checkpoint(mean, rows, weights, use_reentrant=False) for rows in chunks]
             else:
                 means = [mean(rows, weights) for rows in chunks]
-            return base(params) * torch.cat(means)
+            return base(params) * torch.cat(means).view(len(horizons), len(queries))
 
         return term
+
+    def log_rate(self, events: Table, queries: Table) -> Term:
+        rates = self.log_rates(events, queries, (self.origins,))
+        return lambda params: rates(params)[0]
+
+    def total_rate(self, events: Table, queries: Table) -> Term:
+        rates = self.total_rates(events, queries, (self.origins,))
+        return lambda params: rates(params)[0]
 
     def integral(self, events: Table, segments: Segments) -> Term:
         jumps = [slot_breaks(self.background.slots(segments.start, segments.end).edges, segments)]
@@ -160,10 +204,9 @@ class _Paths(LeafPaths):
         if intensity.origins is not None:
             self._origins = intensity.origins.around(np.array([launch.start, launch.end]))
             origin = self._origins[0]
-        drive = intensity.drive(history, Table.of([launch.start]))
+        held = intensity.excitation(history, Table.of([launch.start]), (intensity.origins,))
         for draw in np.unique(launch.draw):
-            own = drive(params_at(draws, draw)).numpy() - draws["leaf_height"][draw]
-            self._sums[launch.draw == draw] = own
+            self._sums[launch.draw == draw] = held(params_at(draws, draw)).numpy()
         oldest = origin - intensity.memory if intensity.memory < math.inf else origin
         kept = history.values[(history.time >= oldest) & intensity.excited, :3]
         self._log = np.full((len(launch), len(kept) + 16, 3), np.inf)

@@ -21,7 +21,7 @@ from bayes_stpp.intensities.partition import DrawnPartitions, Partition, grid_no
 from bayes_stpp.intensities.paths import Draws, count_draws, params_at
 from bayes_stpp.intensities.tree import TreeIntensity, interaction
 from bayes_stpp.intensities.tree_correcting import CorrectingTree
-from bayes_stpp.intensities.tree_softplus import Origins, SoftplusTree
+from bayes_stpp.intensities.tree_softplus import Horizons, Origins, SoftplusTree
 from bayes_stpp.models.base import Derived, Design
 from bayes_stpp.models.composed import OnBackground
 from bayes_stpp.models.parameter import REAL, UNIT, Parameter, log_normal
@@ -290,9 +290,9 @@ class TreeHawkes(OnBackground):
         origins = self._origins(domain, design["origin"] or 0.0)[-1]
         return SoftplusTree(background, partition, excited, memory, origins)
 
-    def _origins(self, domain: Domain, first: float) -> list[Origins | None]:
+    def _origins(self, domain: Domain, first: float) -> Horizons:
         lengths = sorted(domain.clock.duration(horizon) for horizon in self.horizons)
-        return [Origins(domain.clock, first, length) for length in lengths] or [None]
+        return tuple(Origins(domain.clock, first, length) for length in lengths) or (None,)
 
     def process(self, program: "Program", data: Observation) -> Process:
         if not self._trained:
@@ -300,9 +300,8 @@ class TreeHawkes(OnBackground):
         tree = program.intensity
         assert isinstance(tree, SoftplusTree)
         origins = self._origins(program.domain, float(data.window.start.min()))
-        variants = tuple(replace(tree, origins=own) for own in origins)
         settings = self.integration, self.integration_times, self.integral_weight
-        return TrainedProcess(variants[-1], None, data, variants, *settings)
+        return TrainedProcess(replace(tree, origins=origins[-1]), None, data, origins, *settings)
 
     def derived(self, program: "Program", draws: Draws) -> dict[str, Derived]:
         """Summarise the tree in ways that do not depend on how its leaves are numbered."""
