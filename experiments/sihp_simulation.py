@@ -1,122 +1,92 @@
-"""The 10-node simulation of Wang, Xian and Li: recovery, the regulariser, and ADMM against MAP.
+"""The 10-node simulation of Wang, Xian and Li, by a loop that shares no code with the library.
 
-As printed the process explodes, so θ₁ is a twentieth of the paper's. The counts come from the loop
-below, which shares no code with the library. The paper's samples are consecutive periods here.
-
-python experiments/sihp_simulation.py [recovery] [admm]
+As printed the process explodes, so θ₁ is a twentieth of the paper's. The paper's samples are
+consecutive periods here: a third for training, a third for the test, and a third for validation.
+One more comes before them as history.
 """
 
-import sys
-import time
-from pathlib import Path
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 import bayes_stpp as stpp
-from bayes_stpp.intensities.paths import params_at
+from bayes_stpp.ops.arrays import Floats
 
-PRINTED = Path(__file__).parents[1] / "models" / "sihp-printed.toml"
-NODES, EPOCHS, PERIODS, DECAY, SHRINK = 10, 15, 100, 3.0, 0.05
-SPAN = EPOCHS * PERIODS
-#: The graph weight that `recovery` finds best on the validation periods.
-WEIGHT = 1000
-
-rng = np.random.default_rng(0)
-value, group = rng.uniform(size=NODES), np.repeat([0, 1, 2], [3, 4, 3])
-place, apart = 10 * group + value, (value[:, None] - value) ** 2
-background, recurrence = 20 * np.exp(-0.1 * apart), 0.5 * np.exp(-0.25 * apart)
-emission, influence = SHRINK * 2 * np.exp(-0.5 * apart), 1.0 * (group[:, None] == group)
-distance = np.abs(place[:, None] - place)
-near = np.exp(-distance) * (distance <= np.sort(distance)[:, 2:3])
-near /= near.sum(axis=1, keepdims=True)
+NODES, EPOCHS, DECAY, _SHRINK = 10, 15, 3.0, 0.05
+#: An epoch feels only earlier epochs of the period before, so the start is forgotten by then.
+_WARM_UP = EPOCHS
+_GROUP = np.repeat([0, 1, 2], [3, 4, 3])
+#: The true α₁, which the paper also gives the model as B.
+INFLUENCE = 1.0 * (_GROUP[:, None] == _GROUP)
 
 
-def gather(sent):
-    """Sum what reaches each pair from neighbours of its two ends, and from arrivals."""
-    return near @ sent + sent @ near.T + sent.mean(axis=0)[:, None]
+@dataclass(frozen=True)
+class Simulation:
+    """Three times so many ``periods``, in which a count is the mean of ``repeats`` Poisson draws.
 
+    The library takes only whole counts, so ``events`` holds their sums. Those follow the same
+    model, with θ₀ and the rates multiplied by ``repeats``.
+    """
 
-def simulate(periods):
-    rates, counts = np.zeros((2, periods, EPOCHS, NODES, NODES))
-    before = np.zeros((EPOCHS, NODES, NODES))
-    for period in range(periods):
-        decayed = np.zeros((NODES, NODES))
-        for epoch in range(EPOCHS):
-            rate = background + influence * gather(emission * decayed) + recurrence * before[epoch]
-            rates[period, epoch], counts[period, epoch] = rate, rng.poisson(rate)
-            before[epoch], decayed = decayed, np.exp(-1 / DECAY) * (decayed + counts[period, epoch])
-    return rates.reshape(-1, NODES**2), counts.ravel()
+    periods: int
+    repeats: int
+    seed: int
 
+    @cached_property
+    def _value(self) -> Floats:
+        return np.random.default_rng(self.seed).uniform(size=NODES)
 
-true_rates, counts = simulate(3 * PERIODS)
-when, origin, destination = np.indices((3 * SPAN, NODES, NODES)).reshape(3, -1)
-events = stpp.read_events(
-    pd.DataFrame({"time": when, "origin": origin, "destination": destination, "count": counts}),
-    count="count",
-    nodes=pd.DataFrame({"node": range(NODES), "x": place, "y": 0.0}),
-    crs="km",
-)
+    @property
+    def _place(self) -> Floats:
+        return 10 * _GROUP + self._value
 
+    @cached_property
+    def truth(self) -> dict[str, Floats]:
+        """The parameters by origin and destination."""
+        apart = (self._value[:, None] - self._value) ** 2
+        return {
+            "background_rate": 20 * np.exp(-0.1 * apart),
+            "emission": _SHRINK * 2 * np.exp(-0.5 * apart),
+            "influence": INFLUENCE,
+            "recurrence": 0.5 * np.exp(-0.25 * apart),
+        }
 
-def fitted(method="map", periods=PERIODS, **options):
-    settings = {"background": "constant", "period": EPOCHS, "previous_periods": 1, "rank": 3}
-    model = stpp.load_model(PRINTED, structure=influence.tolist(), **settings | options)
-    return stpp.fit(model, events.between(end=EPOCHS * periods), method, progress=False)
+    @cached_property
+    def _near(self) -> Floats:
+        distance = np.abs(self._place[:, None] - self._place)
+        near = np.exp(-distance) * (distance <= np.sort(distance)[:, 2:3])
+        return near / near.sum(axis=1, keepdims=True)
 
+    def gather(self, sent: Floats) -> Floats:
+        """Sum what reaches each pair from neighbours of its two ends, and from arrivals."""
+        return self._near @ sent + sent @ self._near.T + sent.mean(axis=0)[:, None]
 
-def rates(fit, part):
-    """Return the fitted rates on the training (0), validation (1) or test (2) periods."""
-    data = fit.program.domain.encode(events.between(part * SPAN, (part + 1) * SPAN))
-    return fit.program.on(data).expected(params_at(fit.draws, 0))
+    @cached_property
+    def path(self) -> tuple[Floats, Floats]:
+        """The true rates and the counts, each ``[bins, origin, destination]``, as sums."""
+        rng, true = np.random.default_rng([self.seed, 1]), self.truth
+        rates, counts = np.zeros((2, (_WARM_UP + 1 + 3 * self.periods) * EPOCHS, NODES, NODES))
+        before = np.zeros((EPOCHS, NODES, NODES))
+        for time in range(len(rates)):
+            if (epoch := time % EPOCHS) == 0:
+                decayed = np.zeros((NODES, NODES))
+            rates[time] = (
+                self.repeats * true["background_rate"]
+                + INFLUENCE * self.gather(true["emission"] * decayed)
+                + true["recurrence"] * before[epoch]
+            )
+            counts[time] = rng.poisson(rates[time])
+            before[epoch], decayed = decayed, np.exp(-1 / DECAY) * (decayed + counts[time])
+        return rates[_WARM_UP * EPOCHS :], counts[_WARM_UP * EPOCHS :]
 
-
-def error(fit, part):
-    return np.abs(rates(fit, part) - true_rates[part * SPAN : (part + 1) * SPAN]).mean()
-
-
-def recovery():
-    print(f"true rates: mean {true_rates.mean():.0f}, highest {true_rates.max():.0f}")
-    fits = {weight: fitted(graph_weight=weight) for weight in (8, 100, 1000)}
-    weight = min(fits, key=lambda weight: error(fits[weight], 1))
-    print(f"graph_weight chosen on the validation periods: {weight}")
-    found = {name: values[0] for name, values in fits[weight].draws.items()}
-    square = {name: v.reshape(NODES, NODES) for name, v in found.items() if v.size == NODES**2}
-    linked, gain = influence > 0, square["influence"] * gather(square["emission"])
-    ratios = {
-        "background θ₀": square["background_rate"] / background,
-        "recurrence α₂": square["recurrence"] / recurrence,
-        "decay δ": found["time_scale"] / DECAY,
-        "total jump α₁ Σ w θ₁": gain[linked] / gather(emission)[linked],
-        "own jump α₁ θ₁": (square["influence"] * square["emission"] / emission)[linked],
-    }
-    errors = {name: np.abs(ratio - 1).ravel() for name, ratio in ratios.items()}
-    for name, values in errors.items():
-        print(f"  {name:<22} {values.mean():.1%} over {len(values)}")
-    spurious = gain[~linked].mean() / gain[linked].mean()
-    print(f"  total jump where it is truly 0: {spurious:.1%} of the rest")
-    print(f"mean relative error: {np.concatenate(list(errors.values())).mean():.1%} (target 10%)")
-    for periods, fit in ((PERIODS, fits[weight]), (10, fitted(periods=10, graph_weight=weight))):
-        print(
-            f"test error of the rate after {periods} periods: {error(fit, 2):.3f} with the "
-            f"regulariser (target: lower), {error(fitted('map', periods, graph_weight=0), 2):.3f} "
-            "without"
-        )
-
-
-def admm():
-    fits = []
-    for method in ("map", "admm"):
-        began = time.process_time()
-        fits.append(fitted(method, graph_weight=WEIGHT))
-        print(f"{method}: {fits[-1].diagnostics}, {time.process_time() - began:.0f} CPU s")
-    gaps = np.abs(rates(fits[1], 0) / rates(fits[0], 0) - 1)
-    print(f"rates differ by {gaps.mean():.4%}, and at most {gaps.max():.3%} (target 1%)")
-    gap = abs(fits[1].diagnostics["log_posterior"] - fits[0].diagnostics["log_posterior"])
-    print(f"objectives differ by {gap / gaps.size:.1e} nats a cell (target 1e-3)")
-
-
-if __name__ == "__main__":
-    studies = {"recovery": recovery, "admm": admm}
-    for name in sys.argv[1:] or studies:
-        studies[name]()
+    @cached_property
+    def events(self) -> stpp.Events:
+        """All the counts."""
+        counts = self.path[1]
+        cells = np.indices(counts.shape).reshape(3, -1).T
+        frame = pd.DataFrame(cells, columns=["time", "origin", "destination"])
+        nodes = pd.DataFrame({"node": range(NODES), "x": self._place, "y": 0.0})
+        frame["count"] = counts.ravel()
+        return stpp.read_events(frame, count="count", nodes=nodes, crs="km", start=EPOCHS)
