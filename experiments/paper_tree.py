@@ -128,7 +128,7 @@ def counts(run: Study) -> None:
 
 def depth(run: Study) -> None:
     """The paper's figure 6."""
-    depths = run.size((0, 1, 2, 3, 4, 5), (0, 1, 2))
+    depths = run.size((0, 2, 3, 4, 5), (0, 1, 2))
 
     def plan(trial: Trial) -> Plan:
         rows = {f"Depth {d}": [(Trial.printed, trial, trial.horizons, d, WINDOW)] for d in depths}

@@ -49,6 +49,8 @@ class Trial:
 
     def _fit(self, spec: str, **options: Any) -> stpp.Fit:
         options = {"depth": self.record.depth} | ({"grid": 8} if self.quick else {}) | options
+        if self.name == "earthquakes":  # They keep no calendar.
+            options["seasonality"] = []
         model, steps = stpp.load_model(SPECS / spec, **options), 1 if self.quick else 150
         with warnings.catch_warnings():  # The tables say which fits were cut short.
             warnings.simplefilter("ignore", stpp.FitWarning)
@@ -126,8 +128,8 @@ class Trial:
         record = self.record
         events, end = record.data.scored, len(record.train)
         actual = np.column_stack([np.diff(events.time, prepend=events.time[0]), events.xy])
-        # The first test event is left out, as the one before it belongs to training.
-        rows = np.arange(end + 1, len(events), 2)
+        # Every third, since each costs the trees a simulation.
+        rows = np.arange(end + 1, len(events), 3)
         if model == "Training mean":
             found, note = actual[1:end].mean(axis=0), ""
         elif model in event_regression.KINDS:

@@ -32,8 +32,11 @@ class Frames:
 
     @cached_property
     def _usual(self) -> list[Floats]:
-        """The same over all earlier bins. Until a cycle has come round, a shorter one stands in."""
-        found = [np.zeros(self.counts.shape)]
+        """The same over all earlier bins. Until a cycle has come round, a shorter one stands in.
+
+        The very first cycle stands in for itself, so it may be read but not forecast.
+        """
+        found = [self.counts + 0.5]
         for period in self.periods:
             sums = np.empty(self.counts.shape)
             for slot in range(period):
@@ -47,7 +50,7 @@ class Frames:
     @cached_property
     def log_usual(self) -> Tensor:
         """The log of the shortest cycle's mean so far, which the baselines correct."""
-        return torch.tensor(np.log(np.maximum(self._usual[0], 1e-6)), dtype=torch.float32)
+        return torch.tensor(np.log(self._usual[0]), dtype=torch.float32)
 
     @cached_property
     def features(self) -> Tensor:
