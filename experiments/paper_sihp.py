@@ -98,10 +98,9 @@ def noise(run: Study) -> None:
 
 
 def ablation(run: Study) -> None:
-    """The paper's table 3, and the same for the default model on the taxi trips."""
+    """The paper's table 3, and the main parts of the default model on the taxi trips."""
     simulated, taxi = (Trial(repeats, run.quick, run.seed) for repeats in (1, None))
-    # The default measures excitation against its background, so it cannot do without.
-    names = [name for name in ABLATIONS if name != "Background"]
+    names = ["Nothing", "All that α₁ multiplies", "Previous periods", "Graph regulariser"]
     tasks = [(simulated, "Printed", changes) for changes in ABLATIONS.values()]
     tasks += [(taxi, "Default", ABLATIONS[name]) for name in names]
     found = iter(run.each(Trial.forecast, tasks))

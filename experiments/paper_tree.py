@@ -59,7 +59,7 @@ def _report(run: Study, part: str, what: str, results: Results) -> None:
                 label: {h: e.mean() ** 0.5 for h, e in errors.items()}
                 for label, errors in rows.items()
             }
-        ).T
+        ).T.dropna(axis=1)
         for name, rows in results.items()
     }
     table = pd.concat([frame.add_prefix(f"{name} ") for name, frame in frames.items()], axis=1)
@@ -89,8 +89,10 @@ def _pooled(rows: Mapping[str, dict[int, Floats]]) -> dict[str, Floats]:
     }
 
 
-def _references(trial: Trial) -> Plan:
-    return {model: [(Trial.counts, trial, model)] for model in ("Default", SEASONAL)}
+def _sweep(trial: Trial, settings: Mapping[str, tuple[int, int]]) -> Plan:
+    """Plan the printed form by depth and window, one unit ahead, where history counts most."""
+    rows = {label: [(Trial.printed, trial, (1,), *own)] for label, own in settings.items()}
+    return rows | {SEASONAL: [(Trial.counts, trial, SEASONAL)]}
 
 
 def counts(run: Study) -> None:
@@ -101,8 +103,7 @@ def counts(run: Study) -> None:
         return {
             "Printed, parallel": [(Trial.printed, trial, trial.horizons, *shape)],
             "Printed, separate": [(Trial.printed, trial, (h,), *shape) for h in trial.horizons],
-            **{model: [(Trial.counts, trial, model)] for model in RIVALS},
-            **_references(trial),
+            **{model: [(Trial.counts, trial, model)] for model in (*RIVALS, "Default", SEASONAL)},
         }
 
     results = _run(run, run.size(NAMES, NAMES[:1]), plan)
@@ -131,8 +132,7 @@ def depth(run: Study) -> None:
     depths = run.size((0, 2, 3, 4, 5), (0, 1, 2))
 
     def plan(trial: Trial) -> Plan:
-        rows = {f"Depth {d}": [(Trial.printed, trial, trial.horizons, d, WINDOW)] for d in depths}
-        return rows | dict(_references(trial))
+        return _sweep(trial, {f"Depth {d}": (d, WINDOW) for d in depths})
 
     results = _run(run, run.size(NAMES[:2], NAMES[:1]), plan)
     _report(run, "depth", "depth", results)
@@ -150,9 +150,7 @@ def window(run: Study) -> None:
     windows = run.size((1, WINDOW, 16), (1, WINDOW))
 
     def plan(trial: Trial) -> Plan:
-        shape = trial.horizons, trial.record.depth
-        rows = {f"Window {w}": [(Trial.printed, trial, *shape, w)] for w in windows}
-        return rows | dict(_references(trial))
+        return _sweep(trial, {f"Window {w}": (trial.record.depth, w) for w in windows})
 
     results = _run(run, run.size(NAMES, NAMES[:1]), plan)
     _report(run, "window", "window", results)

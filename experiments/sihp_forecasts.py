@@ -90,12 +90,14 @@ class Trial:
     repeats: int | None
     quick: bool
     seed: int
+    #: Simulated periods for training. The paper has twice as many.
+    periods: int = 50
 
     @property
     def simulation(self) -> Simulation:
         """The simulation, which each process runs once."""
         assert self.repeats is not None
-        return _simulation(4 if self.quick else 100, self.repeats, self.seed)
+        return _simulation(4 if self.quick else self.periods, self.repeats, self.seed)
 
     @property
     def network(self) -> Network:
@@ -130,7 +132,7 @@ class Trial:
         elif name == "Poisson VAR":
             means, note = autoregressive.vector_autoregression(frames, 2 if self.quick else 60)
         elif name in _NETWORKS:
-            effort = Effort(2 if self.quick else 400, 8, self.seed)
+            effort = Effort(2 if self.quick else 400, 4, self.seed)
             means, note = count_networks.forecast(_NETWORKS[name], frames, effort)
             means = means[:, 0]
         else:

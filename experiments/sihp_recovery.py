@@ -33,7 +33,7 @@ def _estimate(trial: Trial, weight: float, periods: int, method: str) -> dict[st
 
 def recovery(run: Study) -> None:
     """The paper's table 1 and figure 6, with the weight of the regulariser chosen as there."""
-    trial, weights = Trial(1, run.quick, run.seed), run.size((8, 100, 1000), (1000,))
+    trial, weights = Trial(1, run.quick, run.seed, 100), run.size((8, 100, 1000), (1000,))
     periods, rates = trial.simulation.periods, trial.simulation.path[0][EPOCHS:].reshape(3, -1)
     few = max(periods // 10, 2)
 

@@ -128,8 +128,8 @@ class Trial:
         record = self.record
         events, end = record.data.scored, len(record.train)
         actual = np.column_stack([np.diff(events.time, prepend=events.time[0]), events.xy])
-        # Every third, since each costs the trees a simulation.
-        rows = np.arange(end + 1, len(events), 3)
+        # Every fourth, since each costs the trees a simulation.
+        rows = np.arange(end + 1, len(events), 4)
         if model == "Training mean":
             found, note = actual[1:end].mean(axis=0), ""
         elif model in event_regression.KINDS:

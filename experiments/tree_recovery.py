@@ -1,61 +1,53 @@
 """Tree-Hawkes on events simulated from a depth-2 tree with oblique borders.
 
-python experiments/tree_recovery.py [partition] [next] [update] [horizons]
+python experiments/tree_recovery.py [partition] [next] [update]
 """
 
 import sys
 import warnings
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import tree_truth
 from scipy.optimize import linear_sum_assignment
 
 import bayes_stpp as stpp
 from bayes_stpp.intensities.partition import DrawnPartitions
+from bayes_stpp.ops.arrays import Ints
 
-TRUTH = {
-    "rate": 8.0,
-    "border_angle": [0.6, 2.0, 2.6],
-    "border_offset": [0.03, 0.05, -0.1],
-    "border_width": [0.1, 0.1, 0.1],
-    "leaf_height": [4.0, 0.5, 1.0, 2.5],
-    "time_scale": [0.3, 1.0, 0.5, 2.0],
-    "branching_limit": 1.0,
-    "fertility": [0.5, 0.3, 0.4, 0.2],
-    "destination": 0.6 * np.eye(4) + 0.4 * np.roll(np.eye(4), 1, axis=1),
-}
-MODEL = stpp.TreeHawkes(depth=2, background="uniform")
+MODEL = stpp.TreeHawkes(**tree_truth.PLAIN)
 TRAIN, END = 300, 500
 
 
-def simulate(seed):
+def simulate(seed: int) -> tuple[stpp.Events, stpp.Events, stpp.Events, stpp.Fit]:
     """Return the events, their two windows, and the truth in the form of a fit."""
-    true = stpp.load_model(MODEL, priors=TRUTH)
-    frame = stpp.empty_events(0, END, region="0,0,10,10", crs="km")
-    events = stpp.simulate(true, frame, seed=seed)
+    true = stpp.load_model(MODEL, priors=tree_truth.TRUTH)
+    events = tree_truth.simulate(END, seed)
     train, test = events.split(TRAIN)
     return events, train, test, fit(true, train, "map")
 
 
-def fit(model, events, method=None, **options):
+def fit(
+    model: stpp.Model, events: stpp.Events, method: str | None = None, **options: Any
+) -> stpp.Fit:
     return stpp.fit(model, events, method, progress=False, **options)
 
 
-def leaves(fitted):
+def leaves(fitted: stpp.Fit) -> Ints:
     """Return the likeliest leaf at each node of the quadrature."""
     partition = fitted.program.intensity.partition
     planes = DrawnPartitions(partition, fitted.draws).planes[::10]
     return sum(partition.at_nodes(own).numpy() for own in planes).argmax(axis=1)
 
 
-def agreement(first, second):
+def agreement(first: stpp.Fit, second: stpp.Fit) -> float:
     """Return the share of the area in matching leaves, under the best renumbering."""
     area, shared = first.program.intensity.partition.nodes.area, np.zeros((4, 4))
     np.add.at(shared, (leaves(first), leaves(second)), area)
     return shared[linear_sum_assignment(-shared)].sum() / area.sum()
 
 
-def partition():
+def partition() -> None:
     for seed in range(5):
         _, train, test, truth = simulate(seed)
         fitted = fit(MODEL, train, seed=seed)
@@ -68,7 +60,7 @@ def partition():
         )
 
 
-def next_event():
+def next_event() -> None:
     events, train, _, _ = simulate(0)
     fitted, hits = fit(MODEL, train, draws=20), []
     for origin in np.arange(TRAIN, END - 1, 0.5):
@@ -90,7 +82,7 @@ def next_event():
         print(f"{name}: {share:.1f}% of {len(hits)} (target {level} ± {error:.1f})")
 
 
-def update():
+def update() -> None:
     _, train, test, _ = simulate(0)
     early, later = train.split(2 * TRAIN / 3)
     updated = stpp.update(fit(MODEL, early, "map"), later, progress=False)
@@ -103,27 +95,8 @@ def update():
     print(f"their partitions agree on {agreement(updated, fresh):.1%} of the area")
 
 
-def horizons():
-    _, train, test, _ = simulate(0)
-    lengths, constant = (1.0, 2.0, 4.0), fit(stpp.Poisson(background="uniform"), train, "map")
-    printed = stpp.TreeHawkes(depth=2, link="softplus", memory=8, integration="riemann")
-    parallel = fit(stpp.load_model(printed, horizons=lengths), train, "map", tolerance=0.05)
-    for length in lengths:
-        model = stpp.load_model(printed, horizons=[length])
-        separate = fit(model, train, "map", tolerance=0.05)
-        # The parallel fit's parameters are scored with origins this far apart too.
-        fits = {"separate": separate, "parallel": replace(parallel, program=separate.program)}
-        for name, found in (fits | {"constant": constant}).items():
-            window = {"start": TRAIN, "end": TRAIN + 80, "horizon": length}
-            error = stpp.backtest(found, test, by="grid:4x4", draws=100, **window).metrics["rmse"]
-            score = float(stpp.score(found, test))
-            print(f"horizon {length:g}, {name}: score {score:.3f}, RMSE {error:.3f}", flush=True)
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore", stpp.FitWarning)
-    parts = {
-        f.__name__.removesuffix("_event"): f for f in (partition, next_event, update, horizons)
-    }
+    parts = {"partition": partition, "next": next_event, "update": update}
     for part in sys.argv[1:] or parts:
         parts[part]()

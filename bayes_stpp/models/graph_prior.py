@@ -71,23 +71,23 @@ class GraphPrior:
             basis, (shape, rate) = found["basis"], priors[name]
             if name == "basis":
                 fitted = sum(
-                    self._matrix(self.product(basis, found[v]), basis) @ found[v] for v in targets
+                    self._times(self.product(basis, found[v]), found[v], 0) for v in targets
                 )
-                wanted = sum(
-                    self._matrix(target, basis) @ found[v] for v, target in targets.items()
-                )
+                wanted = sum(self._times(target, found[v], 0) for v, target in targets.items())
                 square, linear = twice * fitted / basis, rate - twice * wanted
             else:
                 other = found[next(view for view in targets if view != name)]
-                fitted = self._matrix(self.product(basis, found[name]), basis).T @ basis
-                wanted = self._matrix(targets[name], basis).T @ basis
+                fitted = self._times(self.product(basis, found[name]), basis, 1)
+                wanted = self._times(targets[name], basis, 1)
                 square = twice * fitted / found[name] + 2 * self.alignment
                 linear = rate + self.sparsity - twice * wanted - 2 * self.alignment * other
             found[name] = positive_root(square, linear, shape - 1)
         return found
 
-    def _matrix(self, values: Floats, basis: Floats) -> sparse.coo_array:
-        return sparse.coo_array((values, tuple(self.ends.T)), (len(basis), len(basis)))
+    def _times(self, values: Floats, factor: Floats, end: int) -> Floats:
+        """Multiply a factor by the matrix of the pairs' values, transposed if ``end`` is 1."""
+        terms = values * factor[self.ends[:, 1 - end]].T
+        return np.array([np.bincount(self.ends[:, end], own, len(factor)) for own in terms]).T
 
     def start(self, nodes: int, rank: int) -> dict[str, Floats]:
         """Factorise B alone. The seed is fixed: it only tells the factors apart."""

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from bayes_stpp.ops.arrays import Floats, Ints, search_within, tensor
+from bayes_stpp.ops.clumps import Forest, plant, stand_ins, visit
 from bayes_stpp.ops.pairs import Points
 
 #: The log of a kernel, from lags, squared distances and sizes that broadcast together.
@@ -37,12 +38,15 @@ _FIRST_LAG, _LAGS, _DISTANCES = -32.0, 98, 62
 #: The series in second differences that turns a function's values into spline coefficients.
 _SERIES = (1.0, -1 / 6, 7 / 240, -41 / 7560)
 _CHUNK = 512
+#: The strength of a large event in the clumps, which must not count it again.
+_ABSENT = 1e-100
+_Taps = tuple[float, float, float, float]
 
 
 class FarField:
     """For each query, Σ kernel(lag, distance², size) over strictly earlier events.
 
-    Setting up visits every pair once. Memory, and each sum after that, are linear in the queries.
+    Setting up takes old, distant events in clumps. It, memory and each sum are near-linear.
 
     Parameters
     ----------
@@ -58,12 +62,16 @@ class FarField:
         stop = search_within(events.sequence, events.time, queries.sequence, queries.time)
         self._core, self._closest = (_CORE * width) ** 2, (_CLOSEST * width) ** 2
         lagrange = np.vander(size, _ORDERS) @ np.linalg.inv(np.vander(_SIZES))
-        strength, parts = np.exp(_TILT * np.minimum(size, 2)), []
+        large, strength = (
+            np.flatnonzero(size > 1),
+            np.where(size > 1, _ABSENT, np.exp(_TILT * size)),
+        )
+        forest, parts = plant(events.time, events.xy, strength, lagrange), []
         for low in range(0, max(len(first), 1), _CHUNK):
             rows = slice(low, low + _CHUNK)
             parts.append(
                 _spread(
-                    events.time, events.xy, size, strength, lagrange, queries.time[rows],
+                    forest, events.time, events.xy, large, strength, lagrange, queries.time[rows],
                     queries.xy[rows], first[rows], stop[rows], self._core, self._closest,
                 )
             )  # fmt: skip
@@ -109,7 +117,7 @@ def _axis(count: int) -> tuple[Floats, Tensor]:
 
 
 @numba.njit(cache=True, inline="always")
-def _spline(position: float, count: int) -> tuple[int, tuple[float, float, float, float]]:
+def _spline(position: float, count: int) -> tuple[int, _Taps]:
     position = min(max(position, 0.0), count - 4.0)
     node = int(position)
     u = position - node
@@ -119,48 +127,84 @@ def _spline(position: float, count: int) -> tuple[int, tuple[float, float, float
 
 
 @numba.njit(cache=True, error_model="numpy", fastmath={"contract", "arcp"})
+def _by_lag(lag: float) -> tuple[int, _Taps]:
+    return _spline((math.log(lag) - _FIRST_LAG) / _TIME_STEP, _LAGS)
+
+
+@numba.njit(cache=True, error_model="numpy", fastmath={"contract", "arcp"})
+def _by_distance(squared: float, closest: float) -> tuple[int, _Taps]:
+    return _spline(math.log(squared / closest) / _SPACE_STEP, _DISTANCES)
+
+
+@numba.njit(cache=True, inline="always")
+def _deposit(lattice: Floats, a: int, b: int, along: _Taps, row: Floats) -> None:
+    for i in range(4):
+        start, share = np.uint64(((a + i) * _DISTANCES + b) * _ORDERS), along[i]
+        for k in range(4 * _ORDERS):
+            lattice[start + np.uint64(k)] += share * row[k]
+
+
+@numba.njit(cache=True, error_model="numpy", fastmath={"contract", "arcp"})
 def _spread(
-    time: Floats, xy: Floats, size: Floats, strength: Floats, lagrange: Floats,
+    forest: Forest, time: Floats, xy: Floats, large: Ints, strength: Floats, lagrange: Floats,
     at_time: Floats, at_xy: Floats, first: Ints, stop: Ints, core: float, closest: float,
 ) -> tuple[Ints, Ints, Ints, np.ndarray, np.ndarray]:  # fmt: skip
     count, lattice = len(at_time), np.zeros(_LAGS * _DISTANCES * _ORDERS)
     exact, filled = np.zeros(count, np.int64), np.zeros(count, np.int64)
-    parents = np.empty(count * (_LATEST + _STRONGEST + (size > 1).sum()), np.int64)
+    parents = np.empty(count * (_LATEST + _STRONGEST + len(large)), np.int64)
     room = min(count * _LAGS * _DISTANCES, 16 * (stop - first).sum())
     cells, weights = np.empty(room, np.int16), np.empty((room, _ORDERS), np.float32)
+    singles, clumps = np.empty(len(time), np.int64), np.empty(len(time) + 2, np.int64)
     squared, usual, row = np.empty(len(time)), np.empty(len(time)), np.empty(4 * _ORDERS)
-    best, pairs, used = np.empty(_STRONGEST + 1, np.int64), 0, 0
+    best, corners, pairs, used = np.empty(_STRONGEST + 1, np.int64), np.empty((2, 2, _ORDERS)), 0, 0
     for query in range(count):
-        held, began = 0, pairs
-        for j in range(stop[query] - 1, first[query] - 1, -1):
-            squared[j] = (at_xy[query, 0] - xy[j, 0]) ** 2 + (at_xy[query, 1] - xy[j, 1]) ** 2
-            usual[j] = strength[j] / ((at_time[query] - time[j]) * (squared[j] + core))
-            if size[j] > 1 or j >= stop[query] - _LATEST:
-                parents[pairs], usual[j] = j, 0.0
+        now, x, y, held, began = at_time[query], at_xy[query, 0], at_xy[query, 1], 0, pairs
+        alone, together = visit(
+            forest, time, xy, strength, first[query], stop[query], now, x, y, core, singles, clumps
+        )
+        for j in large:
+            if first[query] <= j < stop[query]:
+                parents[pairs] = j
                 pairs += 1
-            elif held < _STRONGEST or usual[j] > usual[best[held - 1]]:
+        for entry, j in enumerate(singles[:alone]):
+            squared[entry] = (x - xy[j, 0]) ** 2 + (y - xy[j, 1]) ** 2
+            usual[entry] = strength[j] / ((now - time[j]) * (squared[entry] + core))
+            if strength[j] == _ABSENT:
+                usual[entry] = 0.0
+            elif entry < _LATEST:
+                parents[pairs], usual[entry] = j, 0.0
+                pairs += 1
+            elif held < _STRONGEST or usual[entry] > usual[best[held - 1]]:
                 rank = held
-                while rank > 0 and usual[j] > usual[best[rank - 1]]:
+                while rank > 0 and usual[entry] > usual[best[rank - 1]]:
                     best[rank] = best[rank - 1]
                     rank -= 1
-                best[rank], held = j, min(held + 1, _STRONGEST)
-        for j in best[:held]:
-            parents[pairs], usual[j] = j, 0.0
+                best[rank], held = entry, min(held + 1, _STRONGEST)
+        for entry in best[:held]:
+            parents[pairs], usual[entry] = singles[entry], 0.0
             pairs += 1
         exact[query], low, high = pairs - began, _LAGS, 0
-        for j in range(first[query], stop[query]):
-            if usual[j] > 0:
-                log_lag = math.log(at_time[query] - time[j])
-                a, along = _spline((log_lag - _FIRST_LAG) / _TIME_STEP, _LAGS)
-                b, across = _spline(math.log(squared[j] / closest) / _SPACE_STEP, _DISTANCES)
+        for entry, j in enumerate(singles[:alone]):
+            if usual[entry] > 0:
+                a, along = _by_lag(now - time[j])
+                b, across = _by_distance(squared[entry], closest)
                 low, high = min(low, a), max(high, a + 4)
                 for i in range(4):
                     for k in range(_ORDERS):
-                        row[i * _ORDERS + k] = usual[j] * across[i] * lagrange[j, k]
-                for i in range(4):
-                    part, share = lattice[((a + i) * _DISTANCES + b) * _ORDERS :], along[i]
-                    for k in range(4 * _ORDERS):
-                        part[k] += share * row[k]
+                        row[i * _ORDERS + k] = usual[entry] * across[i] * lagrange[j, k]
+                _deposit(lattice, a, b, along, row)
+        for node in clumps[:together]:
+            lags, distances = stand_ins(forest, node, now, x, y, corners)
+            by_lag = _by_lag(lags[0]), _by_lag(lags[1])
+            low, high = min(low, by_lag[0][0]), max(high, by_lag[1][0] + 4)
+            for side in range(2):
+                b, across = _by_distance(distances[side], closest)
+                for age in range(2):
+                    factor = 1 / (lags[age] * (distances[side] + core))
+                    for i in range(4):
+                        for k in range(_ORDERS):
+                            row[i * _ORDERS + k] = factor * across[i] * corners[age, side, k]
+                    _deposit(lattice, by_lag[age][0], b, by_lag[age][1], row)
         for cell in range(low * _DISTANCES, high * _DISTANCES):
             if lattice[cell * _ORDERS] != 0 or lattice[cell * _ORDERS + 1] != 0:
                 for k in range(_ORDERS):

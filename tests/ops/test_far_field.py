@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 
+from bayes_stpp.ops import clumps
 from bayes_stpp.ops.far_field import FarField
 from bayes_stpp.ops.pairs import Points
 
@@ -34,3 +35,43 @@ def test_sums_and_gradients_match_every_pair(values):
     assert (fast - dense).mean().abs() < 1e-4
     found, expected = (torch.autograd.grad(sums.sum(), params)[0] for sums in (fast, dense))
     torch.testing.assert_close(found * params, expected * params, rtol=2e-3, atol=0.1)
+
+
+def scattered(count):
+    """Events at a steady rate, half of them in one small patch, and a third at repeated places."""
+    rng = np.random.default_rng(0)
+    xy = rng.uniform(0, 100, (count, 2)) * rng.choice([1, 0.03], (count, 1))
+    xy[::3] = xy[rng.integers(5, size=len(xy[::3]))]
+    return np.sort(rng.uniform(0, count / 5, count)), xy, rng.exponential(0.15, count)
+
+
+def test_clumps_keep_the_sums_of_long_sequences():
+    time, xy, size = scattered(12_000)
+    sequence, rows = (np.arange(12_000) >= 3001).astype(np.int64), np.arange(99, 12_000, 100)
+    events = Points(time, xy, 0 * sequence, sequence)
+    queries = Points(time[rows], xy[rows], 0 * rows, sequence[rows])
+
+    def log_kernel(lag, squared, size):
+        return (
+            4 * size - 1.6 * (squared + 0.02 * torch.exp(2.5 * size)).log() - lag.log() - lag / 3e3
+        )
+
+    lag, squared = time[rows, None] - time, ((xy[rows, None] - xy) ** 2).sum(-1)
+    seen = torch.tensor((lag > 0) & (sequence[rows, None] == sequence))
+    terms = log_kernel(*map(torch.tensor, (lag.clip(1e-9), squared, size))).exp()
+    errors = FarField(events, size, queries, 100.0)(log_kernel) / (terms * seen).sum(1) - 1
+    assert errors.square().mean().sqrt() < 1e-3
+    assert errors.abs().max() < 5e-3
+
+
+def test_a_query_visits_few_of_many_events_and_covers_them_all():
+    time, xy, size = scattered(20_000)
+    strength, room = np.exp(3 * size), np.empty((2, 20_002), np.int64)
+    forest = clumps.plant(time, xy, strength, np.ones((len(time), 1)))
+    alone, together = clumps.visit(
+        forest, time, xy, strength, 7, 19_990, 4e3, 50.0, 50.0, 0.01, *room
+    )
+    members = [forest.order[low:high] for low, high, _ in forest.span[room[1, :together]]]
+    covered = np.concatenate([room[0, :alone], *members])
+    np.testing.assert_array_equal(np.sort(covered), np.arange(7, 19_990))
+    assert alone + together < 1000
