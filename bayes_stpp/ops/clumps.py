@@ -17,12 +17,12 @@ from bayes_stpp.ops.arrays import Floats, Ints
 _SHORTEST = 6
 #: A clump of up to this many events is taken singly too, as four points would save nothing.
 _LEAF = 6
-#: A run may last this share of its lag, and a clump's radius be this share of its distance.
-_LONGEST, _WIDEST = 0.5, 0.6
-#: The most that a clump's share of the sum so far, times (radius / distance)³, may be.
-_TOLERANCE = 2e-4
-#: The columns of ``Forest.shape``: the total strength, and its means, variances and radius².
-_MASS, _T, _X, _Y, _TT, _XX, _XY, _YY, _RADIUS = range(9)
+#: A run may last this share of its lag, and a clump have this width relative to lag and distance.
+_LONGEST, _WIDEST = 0.5, 0.7
+#: The most that a clump's share of the sum so far, times the cube of its relative width, may be.
+_TOLERANCE = 7e-5
+#: The columns of ``Forest.shape``: the total strength, and its means, variances and radii².
+_MASS, _T, _X, _Y, _TT, _XX, _XY, _YY, _RADIUS, _REACH = range(10)
 
 
 class Forest(NamedTuple):
@@ -103,7 +103,7 @@ def _halve(order: Ints, low: int, high: int, xy: Floats) -> int:
 def _summarise(
     order: Ints, span: Ints, time: Floats, xy: Floats, strength: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
-    shape, moments = np.zeros((len(span), 9)), np.zeros((len(span), 8, weights.shape[1]))
+    shape, moments = np.zeros((len(span), 10)), np.zeros((len(span), 8, weights.shape[1]))
     for node in range(len(span)):
         own, members = shape[node], order[span[node, 0] : span[node, 1]]
         for j in members:  # Running means stay exact where all the values are the same.
@@ -115,6 +115,7 @@ def _summarise(
             for column, value in ((_TT, t * t), (_XX, x * x), (_XY, x * y), (_YY, y * y)):
                 own[column] += strength[j] / own[_MASS] * value
             own[_RADIUS] = max(own[_RADIUS], x * x + y * y)
+            own[_REACH] = max(own[_REACH], t * t)
             for row, value in enumerate((1.0, x, y, x * x + y * y)):
                 for k in range(weights.shape[1]):
                     moments[node, row, k] += strength[j] * weights[j, k] * value
@@ -159,8 +160,9 @@ def visit(
                         alone += 1
                     continue
                 squared = (x - shape[node, _X]) ** 2 + (y - shape[node, _Y]) ** 2
-                usual = shape[node, _MASS] / ((now - shape[node, _T]) * (squared + core))
-                width = shape[node, _RADIUS] / (squared + 1e-300)
+                lag = now - shape[node, _T]
+                usual = shape[node, _MASS] / (lag * (squared + core))
+                width = shape[node, _RADIUS] / (squared + 1e-300) + shape[node, _REACH] / lag**2
                 if width <= _WIDEST**2 and usual * width * math.sqrt(width) <= _TOLERANCE * total:
                     clumps[together], total = node, total + usual
                     together += 1

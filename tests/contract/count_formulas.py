@@ -1,6 +1,7 @@
 """The equations of sihp as slow loops over named pairs, sharing no code with the library."""
 
 import math
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -30,6 +31,7 @@ class Slow:
                 "1D"
             )
         self.number = round(since / self.width) + np.arange(len(counts))
+        self.pool = cache(self.pool)
         self.shares = self.relative and self.level is not None
         bins = range(len(counts))
         self.b = np.array([[self.background(t, k) for k in range(len(self.pairs))] for t in bins])
@@ -146,13 +148,17 @@ class Slow:
             (surge, _counts(mean, own + 25 / shape)),
         ]
 
+    def total_has(self, t, method, *at):
+        """Return the ``mean``, ``pmf`` or ``cdf`` of that mixture."""
+        parts = self.total(t)
+        return sum(w * getattr(family, method)(*at, *shape) for w, (family, shape) in parts)
+
     def log_prob(self, t):
         n, rates, dispersion = self.n[t].astype(int), self.rates[t], self.p.get("dispersion", 0)
         if self.level is None:  # Then the cells are independent.
-            return sum(
-                _counts(rate, dispersion / rate).logpmf(k) for k, rate in zip(n, rates, strict=True)
-            )
-        total = math.log(sum(weight * part.pmf(n.sum()) for weight, part in self.total(t)))
+            family, shape = _counts(rates, dispersion / rates)
+            return family.logpmf(n, *shape).sum()
+        total = math.log(self.total_has(t, "pmf", n.sum()))
         if not n.sum():
             return total
         if not dispersion:
@@ -165,5 +171,7 @@ class Slow:
 
 
 def _counts(mean, excess):
-    """The count distribution with variance mean + excess · mean²."""
-    return stats.nbinom(1 / excess, 1 / (1 + mean * excess)) if excess else stats.poisson(mean)
+    """The count distribution with variance mean + excess · mean², unfrozen as that is quicker."""
+    if np.any(excess):
+        return stats.nbinom, (1 / excess, 1 / (1 + mean * excess))
+    return stats.poisson, (mean,)

@@ -27,9 +27,9 @@ PRINTED = Path(__file__).parents[2] / "models" / "sihp-printed.toml"
 AFTER_LOADING = """
 import json, sys
 import bayes_stpp as stpp
-fit = stpp.load(sys.argv[1])
-counts = stpp.forecast(fit, horizon=1, by="pair", draws=8).counts
-print(json.dumps([stpp.score(fit, fit.program.events).log_likelihood, counts.tolist()]))
+for fit in map(stpp.load, sys.argv[1:]):
+    counts = stpp.forecast(fit, horizon=1, by="pair", draws=8).counts
+    print(json.dumps([stpp.score(fit, fit.program.events).log_likelihood, counts.tolist()]))
 """
 
 
@@ -103,7 +103,7 @@ def test_likelihood_matches_the_formula(case):
     np.testing.assert_allclose(found, expected, atol=1e-7)
     assert log_likelihood(case.program, case.params()) == pytest.approx(sum(expected))
     means = [
-        slow.rates[t] / slow.rates[t].sum() * slow.total(t)[0][1].mean()
+        slow.rates[t] / slow.rates[t].sum() * slow.total_has(t, "mean")
         if process.recorded[t]
         else 0 * slow.rates[t]
         for t in bins
@@ -223,7 +223,7 @@ def test_next_bin_has_the_stated_distribution(case):
     process = program.on(program.data.between(*program.process.edges[t : t + 2]))
     counts = process.distribution(case.params()).sample([4000], seed=0)[:, 0].numpy()
     totals = counts.sum(axis=1)
-    low, high = (sum(w * part.cdf(totals - k) for w, part in slow.total(t)) for k in (1, 0))
+    low, high = (slow.total_has(t, "cdf", totals - k) for k in (1, 0))
     assert stats.kstest(rng.uniform(low, high), "uniform").pvalue > FALSE_ALARM
     pair = slow.rates[t].argmax()
     share = slow.rates[t, pair] / slow.rates[t].sum()
@@ -244,26 +244,32 @@ def test_same_seed_same_sample(case):
 @pytest.mark.parametrize("method", ["map", "admm"])
 def test_point_fits_are_repeatable_and_leave_no_trace(case, method):
     before = global_state()
-    first, again = (stpp.fit(case.model, case.read(), method, steps=2) for _ in range(2))
+    first, again = (
+        stpp.fit(m, case.program.events, method, steps=2) for m in (case.model, case.program)
+    )
     stpp.forecast(first, horizon=1, draws=4)
     assert global_state() == before
     for name, values in first.samples.items():
         np.testing.assert_array_equal(values, again.samples[name])
 
 
-@pytest.mark.parametrize("case", [CASES[0], CASES[4]], ids=lambda case: case.name)
-def test_svi_fit_survives_saving(case, tmp_path):
-    fit = stpp.fit(case.model, case.read(), "svi", steps=10, draws=8)
-    fit.save(path := tmp_path / "fit.nc")
-    command = [sys.executable, "-c", AFTER_LOADING, path]
-    score, counts = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
-    assert score == pytest.approx(stpp.score(fit, fit.program.events).log_likelihood, rel=1e-10)
-    assert counts == stpp.forecast(fit, horizon=1, by="pair", draws=8).counts.tolist()
+def test_svi_fits_survive_saving(tmp_path):
+    fits = {
+        tmp_path / f"{case.name}.nc": stpp.fit(case.model, case.read(), "svi", steps=10, draws=8)
+        for case in (CASES[0], CASES[4])
+    }
+    for path, fit in fits.items():
+        fit.save(path)
+    command = [sys.executable, "-c", AFTER_LOADING, *fits]
+    lines = subprocess.run(command, check=True, capture_output=True).stdout.splitlines()
+    for fit, (score, counts) in zip(fits.values(), map(json.loads, lines), strict=True):
+        assert score == pytest.approx(stpp.score(fit, fit.program.events).log_likelihood, rel=1e-10)
+        assert counts == stpp.forecast(fit, horizon=1, by="pair", draws=8).counts.tolist()
 
 
 @for_each_case
 def test_forecast_ignores_counts_from_its_origin_on(case):
-    events, origin = case.read(), case.program.process.edges[50]
+    events, origin = case.program.events, case.program.process.edges[50]
     fit = stpp.fit(case.model, events.within(None, origin), "map", steps=3)
     start = events.clock.stamps(np.array([origin]))[0]
     shown, hidden = (

@@ -3,22 +3,11 @@ from functools import cache
 
 import numpy as np
 import pytest
+from etas_scale import TRUTH
 
 import bayes_stpp as stpp
 from tests.support import Z
 
-TRUTH = {
-    "rate": 2.0,
-    "branching": 0.6,
-    "productivity": 1.1,
-    "b_value": 1.0,
-    "omori_offset": 0.01,
-    "omori_exponent": 1.1,
-    "omori_taper": 30.0,
-    "space_scale": 0.5,
-    "space_growth": 0.8,
-    "space_tail": 0.7,
-}
 PLAIN = {"background": "uniform", "level": False, "completeness": 2.0, "magnitude_step": 0.1}
 BOX = "179.5,33,-179.7,34"  # Across the date line.
 

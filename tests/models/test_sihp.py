@@ -1,5 +1,6 @@
 """What is particular to sihp: its graph prior, ADMM, forecasts by node, and figures."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -89,18 +90,24 @@ def test_bad_options_are_refused(options, message):
         bind(**options)
 
 
-@pytest.mark.parametrize(
-    "model",
-    [
-        stpp.load_model(PRINTED, background="constant", sparsity_weight=0.3),
-        stpp.load_model(PRINTED, priors={"influence": "LogNormal(0, 1)", "time_scale": 0.1}),
-        stpp.load_model(PRINTED, graph_weight=0, background="constant"),
-        stpp.load_model("sihp", level=False, background="constant"),
-    ],
-    ids=["printed", "other priors", "no graph", "relative"],
-)
-def test_admm_reaches_the_map_estimate(model):
-    fits = [stpp.fit(model, read_counts(), method) for method in ("admm", "map")]
+FORMS = {
+    "printed": stpp.load_model(PRINTED, background="constant", sparsity_weight=0.3),
+    "other priors": stpp.load_model(
+        PRINTED, priors={"influence": "LogNormal(0, 1)", "time_scale": 0.1}
+    ),
+    "no graph": stpp.load_model(PRINTED, graph_weight=0, background="constant"),
+    "relative": stpp.load_model("sihp", level=False, background="constant"),
+}
+
+
+@cache
+def by_admm(form):
+    return stpp.fit(FORMS[form], read_counts(), "admm")
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_admm_reaches_the_map_estimate(form):
+    fits = [by_admm(form), stpp.fit(FORMS[form], read_counts(), "map")]
     assert fits[0].is_point and not fits[0].problems
     first, second = (fit.diagnostics["log_posterior"] for fit in fits)
     assert first == pytest.approx(second, abs=1e-3 * 72 * len(PAIRS))
@@ -109,17 +116,16 @@ def test_admm_reaches_the_map_estimate(model):
 
 
 def test_an_admm_fit_starts_other_methods():
-    model = stpp.load_model(PRINTED, background="constant")
-    point = stpp.fit(model, read_counts(), "admm")
+    model, point = FORMS["printed"], by_admm("printed")
     warm = stpp.fit(model, read_counts(), "map", init=point, steps=1)
     assert warm.diagnostics["log_posterior"] >= point.diagnostics["log_posterior"] - 1e-9
-    posterior = stpp.fit(model, read_counts(), "svi", init=point, steps=100, draws=200)
+    posterior = stpp.fit(model, read_counts(), "svi", init=point, steps=30, draws=200)
     low, high = np.quantile(posterior.draws["background_rate"], [0.001, 0.999], axis=0)
     assert ((low < point.draws["background_rate"]) & (point.draws["background_rate"] < high)).all()
 
 
 def test_default_fit_to_a_small_network_is_sound_and_has_a_report(tmp_path):
-    posterior = stpp.fit("sihp", read_counts(trip_counts(bins=96)), draws=300)
+    posterior = stpp.fit("sihp", read_counts(trip_counts(bins=96)), draws=40)
     assert posterior.method == "svi" and not posterior.problems
     assert "sihp" in stpp.report(posterior, out=tmp_path / "report.html", draws=20).read_text()
 

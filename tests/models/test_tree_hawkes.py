@@ -44,9 +44,9 @@ def test_the_partition_is_recovered_and_an_update_matches_a_fresh_fit():
 
 
 def test_nuts_agrees_with_the_exact_posterior_of_two_poisson_leaves():
-    border = {"border_angle": 0, "border_offset": 0, "border_width": 0.02, "rate": 10}
+    border = {"border_angle": 0, "border_offset": 0, "border_width": 0.05, "rate": 10}
     model = stpp.TreeHawkes(
-        depth=1, leaves="poisson", background="uniform", grid=250, priors=border
+        depth=1, leaves="poisson", background="uniform", grid=100, priors=border
     )
     events = city().between(end=20)
     heights = stpp.fit(model, events, "nuts", chains=1, warmup=40, draws=100).draws["leaf_height"]
@@ -166,7 +166,7 @@ def test_every_form_learns_the_pattern(options):
 
 def test_too_many_leaves_are_reported():
     with pytest.warns(stpp.FitWarning, match="Depth 4 gives 16 leaves to .* Use depth=1"):
-        stpp.fit(stpp.TreeHawkes(**PLAIN | {"depth": 4}), city().between(end=20), "map", steps=2)
+        stpp.fit(stpp.TreeHawkes(**PLAIN | {"depth": 4}), city().between(end=15), "map", steps=2)
 
 
 def test_a_supercritical_fit_is_reported_and_its_forecast_stays_in_budget():

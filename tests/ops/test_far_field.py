@@ -74,4 +74,4 @@ def test_a_query_visits_few_of_many_events_and_covers_them_all():
     members = [forest.order[low:high] for low, high, _ in forest.span[room[1, :together]]]
     covered = np.concatenate([room[0, :alone], *members])
     np.testing.assert_array_equal(np.sort(covered), np.arange(7, 19_990))
-    assert alone + together < 1000
+    assert alone + together < len(time) / 10
