@@ -125,7 +125,7 @@ def test_an_admm_fit_starts_other_methods():
 
 
 def test_default_fit_to_a_small_network_is_sound_and_has_a_report(tmp_path):
-    posterior = stpp.fit("sihp", read_counts(trip_counts(bins=96)), draws=40)
+    posterior = stpp.fit("sihp", read_counts(trip_counts(bins=96)), draws=300)
     assert posterior.method == "svi" and not posterior.problems
     assert "sihp" in stpp.report(posterior, out=tmp_path / "report.html", draws=20).read_text()
 
