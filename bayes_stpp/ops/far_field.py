@@ -7,7 +7,6 @@ product with the kernel's values on that lattice. The few pairs that weigh most 
 
 import math
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numba
@@ -15,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bayes_stpp.ops.arrays import Floats, Ints, search_within, tensor
+from bayes_stpp.ops.arrays import Bools, Floats, Ints, search_within, tensor
 from bayes_stpp.ops.clumps import Forest, plant, stand_ins, visit
 from bayes_stpp.ops.pairs import Points
 
@@ -80,6 +79,10 @@ class FarField:
         )
         self.offsets, query = np.append(0, np.cumsum(filled)), np.arange(len(first)).repeat(exact)
         self._query = torch.from_numpy(query)
+        used = np.zeros(_LAGS * _DISTANCES, dtype=bool)
+        used[self.cell] = True
+        used = used.reshape(_LAGS, _DISTANCES)
+        self._axes = _axis(used.any(axis=1)), _axis(used.any(axis=0))
         self._pairs = (
             tensor(queries.time[query] - events.time[parent]),
             tensor(((queries.xy[query] - events.xy[parent]) ** 2).sum(axis=1)),
@@ -92,7 +95,7 @@ class FarField:
         sums = sums.index_add(0, self._query, log_kernel(*self._pairs).clamp(min=-300).exp())
         if not len(self.cell):
             return sums
-        (lags, by_lag), (distances, by_distance) = _axis(_LAGS), _axis(_DISTANCES)
+        (lags, by_lag), (distances, by_distance) = self._axes
         lag = tensor(np.exp(_FIRST_LAG + _TIME_STEP * lags))[:, None, None]
         squared = tensor(self._closest * np.exp(_SPACE_STEP * distances))[:, None]
         size = tensor(_SIZES)
@@ -103,17 +106,16 @@ class FarField:
         return sums + _Product.apply(self, coefficients.reshape(-1, _ORDERS)).clamp(min=0)
 
 
-@cache
-def _axis(count: int) -> tuple[Floats, Tensor]:
-    """Return an axis's nodes in steps, and the map from values there to spline coefficients."""
-    size = count + 2 * len(_SERIES)
+def _axis(used: Bools) -> tuple[Floats, Tensor]:
+    """Return the nodes, in steps, that the ``used`` spline coefficients need, and their map."""
+    size = len(used) + 2 * len(_SERIES)
     second = np.eye(size, k=1) + np.eye(size, k=-1) - 2 * np.eye(size)
     matrix = np.zeros((size, size))
     for term in reversed(_SERIES):
         matrix = matrix @ second + term * np.eye(size)
-    return np.arange(size, dtype=np.float64) - len(_SERIES) - 1, tensor(
-        matrix[len(_SERIES) : -len(_SERIES)]
-    )
+    matrix = matrix[len(_SERIES) : -len(_SERIES)] * used[:, None]
+    needed = np.flatnonzero(matrix.any(axis=0))
+    return needed - len(_SERIES) - 1.0, tensor(matrix[:, needed])
 
 
 @numba.njit(cache=True, inline="always")

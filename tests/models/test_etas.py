@@ -37,7 +37,7 @@ def test_svi_recovers_the_truth():
 
 def test_nuts_agrees_with_the_exact_posterior_of_b():
     events = quakes(30)
-    fixed = {name: value for name, value in TRUTH.items() if name != "b_value"}
+    fixed = {name: value for name, value in TRUTH.items() if name not in ("rate", "b_value")}
     model = stpp.ETAS(priors=fixed | {"productivity": 0}, **PLAIN)
     draws = stpp.fit(model, events, "nuts", chains=1, warmup=30, draws=80).draws["b_value"]
     b = np.linspace(0.3, 3, 1000)
