@@ -3,38 +3,39 @@
 python experiments/tree_assaults.py fit DRAWS.npz | areas DRAWS.npz | depth
 """
 
-import os
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import study
 
 import bayes_stpp as stpp
 
-FOLDER = Path(os.environ["BAYES_STPP_DATA"]) / "chicago"
+FOLDER = study.data("chicago")
 AREAS = FOLDER / "community_areas.geojson"
 
 
-def split():
+def split() -> tuple[stpp.Events, stpp.Events]:
     window = {"start": "2017-01-01", "end": "2019-12-31"}
     events = stpp.read_events(FOLDER / "assaults.csv.gz", region=AREAS, **window)
     return events.split("2019-01-01")
 
 
-def timed_fit(train, method=None, **options):
+def timed_fit(train: stpp.Events, method: str | None = None, **options: Any) -> stpp.Fit:
     began = time.process_time()
     fit = stpp.fit(stpp.load_model("tree-hawkes", **options), train, method, progress=False)
     print(f"{fit}\nfit: {time.process_time() - began:.0f} CPU s (target 180)", flush=True)
     return fit
 
 
-def fit(path):
+def fit(path: str) -> None:
     """Keep the draws alone, since a fit file's predictive checks take long to simulate."""
     np.savez(Path(path).with_suffix(".npz"), **timed_fit(split()[0], depth=4).samples)
 
 
-def areas(path):
+def areas(path: str) -> None:
     (train, test), began = split(), time.process_time()
     # Each parameter draw costs a pass over the history at every origin, so the paths share 40.
     draws = {name: values[:, ::25] for name, values in np.load(path).items()}
@@ -46,7 +47,7 @@ def areas(path):
     print(f"backtest: {time.process_time() - began:.0f} CPU s")
 
 
-def depth():
+def depth() -> None:
     train, test = split()
     flat, deep = (
         stpp.score(timed_fit(train, "map", depth=depth, background="uniform"), test).log_likelihood

@@ -128,13 +128,13 @@ class Trial:
         record = self.record
         events, end = record.data.scored, len(record.train)
         actual = np.column_stack([np.diff(events.time, prepend=events.time[0]), events.xy])
-        # Every fourth, since each costs the trees a simulation.
-        rows = np.arange(end + 1, len(events), 4)
+        # Every fifth, since each costs the trees a simulation.
+        rows = np.arange(end + 1, len(events), 5)
         if model == "Training mean":
             found, note = actual[1:end].mean(axis=0), ""
         elif model in event_regression.KINDS:
             found, note = event_regression.predict(
-                model, events.time, events.xy, end, self._effort(64)
+                model, events.time, events.xy, end, self._effort(32)
             )
             found = found[rows - end]
         elif model in recurrent_places.KINDS:

@@ -15,14 +15,16 @@ import bayes_stpp as stpp
 from bayes_stpp.intensities.partition import DrawnPartitions
 from bayes_stpp.ops.arrays import Ints
 
+#: The default grid resolves sharper borders than the coarse ones of other studies.
+TRUTH = tree_truth.TRUTH | {"border_width": [0.1, 0.1, 0.1]}
 MODEL = stpp.TreeHawkes(**tree_truth.PLAIN)
 TRAIN, END = 300, 500
 
 
 def simulate(seed: int) -> tuple[stpp.Events, stpp.Events, stpp.Events, stpp.Fit]:
     """Return the events, their two windows, and the truth in the form of a fit."""
-    true = stpp.load_model(MODEL, priors=tree_truth.TRUTH)
-    events = tree_truth.simulate(END, seed)
+    true = stpp.load_model(MODEL, priors=TRUTH)
+    events = tree_truth.simulate(END, seed, priors=TRUTH)
     train, test = events.split(TRAIN)
     return events, train, test, fit(true, train, "map")
 

@@ -23,4 +23,4 @@ PLAIN = {"depth": 2, "background": "uniform"}
 def simulate(end: float, seed: int, **options: Any) -> stpp.Events:
     """Simulate a square 10 km wide from time 0."""
     frame = stpp.empty_events(0, end, region="0,0,10,10", crs="km")
-    return stpp.simulate(stpp.TreeHawkes(priors=TRUTH, **PLAIN | options), frame, seed=seed)
+    return stpp.simulate(stpp.TreeHawkes(**PLAIN | {"priors": TRUTH} | options), frame, seed=seed)
