@@ -87,7 +87,8 @@ class GraphPrior:
     def _times(self, values: Floats, factor: Floats, end: int) -> Floats:
         """Multiply a factor by the matrix of the pairs' values, transposed if ``end`` is 1."""
         terms = values * factor[self.ends[:, 1 - end]].T
-        return np.array([np.bincount(self.ends[:, end], own, len(factor)) for own in terms]).T
+        sums = [np.bincount(self.ends[:, end], own, len(factor)) for own in terms]
+        return np.array(sums, dtype=np.float64).T
 
     def start(self, nodes: int, rank: int) -> dict[str, Floats]:
         """Factorise B alone. The seed is fixed: it only tells the factors apart."""

@@ -79,10 +79,9 @@ class FarField:
         )
         self.offsets, query = np.append(0, np.cumsum(filled)), np.arange(len(first)).repeat(exact)
         self._query = torch.from_numpy(query)
-        used = np.zeros(_LAGS * _DISTANCES, dtype=bool)
-        used[self.cell] = True
-        used = used.reshape(_LAGS, _DISTANCES)
-        self._axes = _axis(used.any(axis=1)), _axis(used.any(axis=0))
+        used = np.zeros((_LAGS, _DISTANCES), dtype=bool)
+        used.ravel()[self.cell] = True
+        self._axes = [_axis(np.count_nonzero(used, axis=axis) > 0) for axis in (1, 0)]
         self._pairs = (
             tensor(queries.time[query] - events.time[parent]),
             tensor(((queries.xy[query] - events.xy[parent]) ** 2).sum(axis=1)),
@@ -115,7 +114,7 @@ def _axis(used: Bools) -> tuple[Floats, Tensor]:
         matrix = matrix @ second + term * np.eye(size)
     matrix = matrix[len(_SERIES) : -len(_SERIES)] * used[:, None]
     needed = np.flatnonzero(matrix.any(axis=0))
-    return needed - len(_SERIES) - 1.0, tensor(matrix[:, needed])
+    return needed.astype(np.float64) - len(_SERIES) - 1, tensor(matrix[:, needed])
 
 
 @numba.njit(cache=True, inline="always")
