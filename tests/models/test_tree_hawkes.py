@@ -4,6 +4,8 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
+import tree_truth
+from tree_truth import TRUTH
 
 import bayes_stpp as stpp
 from bayes_stpp.data.table import Table
@@ -11,25 +13,13 @@ from bayes_stpp.infer.objective import Objective
 from tests.contract.cases.tree import CASES, INHIBITING, memberships
 from tests.support import REGION, Z, area_nodes, random_frame
 
-TRUTH = {
-    "rate": 8.0,
-    "border_angle": [0.6, 2.0, 2.6],
-    "border_offset": [0.03, 0.05, -0.1],
-    "border_width": [0.2, 0.2, 0.2],
-    "leaf_height": [4.0, 0.5, 1.0, 2.5],
-    "time_scale": [0.3, 1.0, 0.5, 2.0],
-    "branching_limit": 1.0,
-    "fertility": [0.5, 0.3, 0.4, 0.2],
-    "destination": 0.6 * np.eye(4) + 0.4 * np.roll(np.eye(4), 1, axis=1),
-}
-PLAIN = {"depth": 2, "background": "uniform", "grid": 30}
+PLAIN = tree_truth.PLAIN | {"grid": 30}
 PRINTED = next(case for case in CASES if case.name == "tree-softplus")
 
 
 @cache
 def city():
-    frame = stpp.empty_events(0, 300, region="0,0,10,10", crs="km")
-    return stpp.simulate(stpp.TreeHawkes(priors=TRUTH, **PLAIN), frame, seed=0)
+    return tree_truth.simulate(300, seed=0, grid=30)
 
 
 def point(fit):
@@ -54,9 +44,9 @@ def test_the_partition_is_recovered_and_an_update_matches_a_fresh_fit():
 
 
 def test_nuts_agrees_with_the_exact_posterior_of_two_poisson_leaves():
-    border = {"border_angle": 0, "border_offset": 0, "border_width": 0.02, "rate": 10}
+    border = {"border_angle": 0, "border_offset": 0, "border_width": 0.05, "rate": 10}
     model = stpp.TreeHawkes(
-        depth=1, leaves="poisson", background="uniform", grid=250, priors=border
+        depth=1, leaves="poisson", background="uniform", grid=100, priors=border
     )
     events = city().between(end=20)
     heights = stpp.fit(model, events, "nuts", chains=1, warmup=40, draws=100).draws["leaf_height"]
@@ -176,7 +166,7 @@ def test_every_form_learns_the_pattern(options):
 
 def test_too_many_leaves_are_reported():
     with pytest.warns(stpp.FitWarning, match="Depth 4 gives 16 leaves to .* Use depth=1"):
-        stpp.fit(stpp.TreeHawkes(**PLAIN | {"depth": 4}), city().between(end=20), "map", steps=2)
+        stpp.fit(stpp.TreeHawkes(**PLAIN | {"depth": 4}), city().between(end=15), "map", steps=2)
 
 
 def test_a_supercritical_fit_is_reported_and_its_forecast_stays_in_budget():
