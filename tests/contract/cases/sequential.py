@@ -60,7 +60,7 @@ CASES = [
     ),
     case(
         "traffic-attention",
-        {"model": "traffic-attention", **HEADS, "priors": CALM},
+        {"model": "traffic-attention", "seasonality": ["daily"], **HEADS, "priors": CALM},
         formulas.traffic,
         {"marks": 6, "dated": True},
         options=ON_ROADS,
