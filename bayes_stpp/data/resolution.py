@@ -15,13 +15,13 @@ ADDRESS_SCALE = 0.05
 #: Fewer exact repeats than this share of events, or than three, are taken for chance.
 _CHANCE_REPEATS = 0.002
 _TICKS = {
-    "day": 1.0,
-    "hour": HOUR,
-    "half hour": HOUR / 2,
-    "quarter hour": HOUR / 4,
+    "the day": 1.0,
+    "the hour": HOUR,
+    "the half hour": HOUR / 2,
+    "the quarter hour": HOUR / 4,
     "five minutes": HOUR / 12,
-    "minute": HOUR / 60,
-    "second": HOUR / 3600,
+    "the minute": HOUR / 60,
+    "the second": HOUR / 3600,
 }
 
 
@@ -68,7 +68,7 @@ class Resolution:
         """Say what was found, a sentence each for time and place."""
         notes = []
         if self.time:
-            names = {tick: f"the {name}" for name, tick in _TICKS.items()} if clock.dated else {}
+            names = {tick: name for name, tick in _TICKS.items()} if clock.dated else {}
             notes.append(f"Most times are rounded to {names.get(self.time, f'{self.time:.3g}')}.")
         if self.space:
             notes.append(

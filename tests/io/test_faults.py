@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 
 import bayes_stpp as stpp
+from bayes_stpp.data.resolution import Resolution
+from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.paths import params_at
 from bayes_stpp.io import files, sheet
 from bayes_stpp.io.output import write_table
@@ -178,3 +180,10 @@ def test_dates_given_to_within_point_to_between(tmp_path):
     (path := tmp_path / "events.csv").write_text(HEAD + ROW)
     with pytest.raises(stpp.InputError, match="use between"):
         stpp.read_events(path).within("2020-01-13", None)
+
+
+@pytest.mark.parametrize(("step", "words"), [("5min", "five minutes"), ("1h", "the hour")])
+def test_rounding_is_named(step, words):
+    events = stpp.read_events(pd.DataFrame({"time": pd.date_range("2021", periods=99, freq=step)}))
+    resolution = Resolution.detect(Table.of(events.time), events.clock, False, False)
+    assert resolution.describe(events.clock) == [f"Most times are rounded to {words}."]
