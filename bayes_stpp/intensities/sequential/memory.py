@@ -11,8 +11,9 @@ from torch import Tensor
 from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.intensities.sequential.network import Encoder, Network, State, arrivals, take
-from bayes_stpp.ops.arrays import Ints, tensor
+from bayes_stpp.ops.arrays import Bools, Ints, tensor
 from bayes_stpp.ops.retention import retain
+from bayes_stpp.ops.row_picker import row_picker
 
 #: Online attention scores this many arrivals at once, against all that they could meet.
 _BLOCK = 16
@@ -91,7 +92,7 @@ class Remembering(Network):
         described = take(described, used)
 
         def encode(params: Params) -> Callable[[Tensor], State]:
-            embedded = self.embed(params, described) | {"row": used}
+            gather = _gatherer(self.embed(params, described) | {"row": used})
 
             def pick(states: Tensor) -> State:
                 own = states.numpy()
@@ -101,7 +102,7 @@ class Remembering(Network):
                 age = (count[own, None] - 1 - slots) % size
                 filled = age < count[own, None]
                 rows = np.where(filled, stop[own, None] - 1 - age, blank)
-                return _gather(embedded, place[rows], place[latest[own]], filled)
+                return gather(place[rows], place[latest[own]], filled)
 
             return pick
 
@@ -115,6 +116,7 @@ class Remembering(Network):
 
         def encode(params: Params) -> Callable[[Tensor], State]:
             embedded = self.embed(params, described) | {"row": torch.arange(blank + 1)}
+            gather = _gatherer(embedded)
             with torch.no_grad():
                 rows, means = self._retained(params, described | embedded, starts, ends)
 
@@ -123,7 +125,7 @@ class Remembering(Network):
                 held = rows[latest[own]]
                 # The running means are those at the sequence's end, where a state is resumed.
                 found = take(means, torch.from_numpy(sequence[own]))
-                return found | _gather(embedded, held, latest[own], held != blank)
+                return found | gather(held, latest[own], held != blank)
 
             return pick
 
@@ -191,9 +193,16 @@ class Remembering(Network):
         }
 
 
-def _gather(embedded: State, rows: Ints, latest: Ints, filled: np.ndarray) -> State:
-    some = tensor(filled.any(axis=1))[:, None]
-    held = {name: value for name, value in embedded.items() if not name.startswith(_LATEST)}
-    last = {name: value for name, value in embedded.items() if name.startswith(_LATEST)}
-    last = {name: value * some for name, value in take(last, torch.from_numpy(latest)).items()}
-    return take(held, torch.from_numpy(rows)) | last | {"filled": torch.from_numpy(filled)}
+def _gatherer(embedded: State) -> Callable[[Ints, Ints, Bools], State]:
+    """Return a function from each slot's row, the latest row and the filled slots to states."""
+    pickers = {name: row_picker(value) for name, value in embedded.items()}
+
+    def gather(rows: Ints, latest: Ints, filled: Bools) -> State:
+        held, last = torch.from_numpy(rows), torch.from_numpy(latest)
+        some = tensor(filled.any(axis=1))[:, None]
+        return {"filled": torch.from_numpy(filled)} | {
+            name: pick(last) * some if name.startswith(_LATEST) else pick(held)
+            for name, pick in pickers.items()
+        }
+
+    return gather

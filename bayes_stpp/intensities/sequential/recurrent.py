@@ -27,6 +27,7 @@ from bayes_stpp.intensities.sequential.network import (
 from bayes_stpp.intensities.sequential.placed import GAIN, Placed
 from bayes_stpp.ops.arrays import Ints
 from bayes_stpp.ops.interval import softplus
+from bayes_stpp.ops.row_picker import row_picker
 
 
 @dataclass(eq=False)
@@ -69,8 +70,8 @@ class Recurrent(Placed):
             cells = [torch.zeros(len(starts), self.size, dtype=torch.float64)]
             for inputs, gap in zip(self.inputs(params, read).split(running), gaps, strict=True):
                 cells.append(self.step(params, cells[-1][: len(gap)], inputs, gap))
-            every = torch.cat(cells)
-            return lambda states: {k: every.index_select(0, v[states]) for k, v in places.items()}
+            pick = row_picker(torch.cat(cells))
+            return lambda states: {name: pick(rows[states]) for name, rows in places.items()}
 
         return encode
 
