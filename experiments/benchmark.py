@@ -119,18 +119,23 @@ def cox_hawkes(bench: Bench) -> Iterator[Row]:
 
 
 def svi_step(bench: Bench) -> Iterator[Row]:
-    """Take steps on three copies of the shootings of 2022, a year apart."""
-    files = _chicago("shootings.csv")
+    """Take steps on three years: copies of the shootings of 2022, then as many real assaults."""
+    files, year = _chicago("shootings.csv"), pd.Timedelta(days=365)
     frame = pd.read_csv(files["path"], parse_dates=["time"]).query("time < '2023-01-01'")
-    years = [frame.assign(time=frame["time"] + pd.Timedelta(days=365 * n)) for n in range(3)]
+    copies = pd.concat(frame.assign(time=frame["time"] + n * year) for n in range(3))
+    real = pd.read_csv(data("chicago", "assaults.csv.gz"), parse_dates=["date"])
+    # BSTPP's script reads from 2022 on.
+    real["time"] = real.pop("date") + (pd.Timestamp("2022") - pd.Timestamp("2017"))
+    real = real[real["time"].between("2022", pd.Timestamp("2022") + 3 * year, "left")]
+    real = real[list(copies)].dropna().sample(len(copies), random_state=0)
     files["path"] = bench.scratch / "years.csv"
-    pd.concat(years).to_csv(files["path"], index=False)
-    ours = bench.run(None, "ours", "step", **files)
-    peer = bench.run("bstpp", "bstpp", "step", years=3, **files)
-    notes = f", {ours['gb']:.1f} GB", f" (BSTPP), {peer['gb']:.1f} GB"
-    yield _faster(
-        f"One SVI step, {ours['events']:,} events", ours["seconds"], peer["seconds"], 50, notes
-    )
+    for label, events in (("shootings, one year thrice", copies), ("assaults", real)):
+        events.to_csv(files["path"], index=False)
+        ours = bench.run(None, "ours", "step", **files)
+        peer = bench.run("bstpp", "bstpp", "step", years=3, **files)
+        notes = f", {ours['gb']:.1f} GB", f" (BSTPP), {peer['gb']:.1f} GB"
+        work = f"One SVI step, {ours['events']:,} {label}"
+        yield _faster(work, ours["seconds"], peer["seconds"], 50, notes)
 
 
 def exponential(bench: Bench) -> Iterator[Row]:

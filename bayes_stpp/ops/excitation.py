@@ -106,11 +106,12 @@ class NearSum(KernelSum):
         self.at_rows = np.column_stack([queries.time, queries.xy, queries.kind])
 
     def sweep(self, weight: Floats, scales: Floats, pull: Floats) -> tuple[Floats, Floats, Floats]:
-        cut = self.pairs.cover(scales[0], scales[1])
-        return _near_sweep(
-            self.rows, self.at_rows, self.pairs.offsets, self.pairs.parents,
-            weight, scales[0], scales[1], cut, pull,
-        )  # fmt: skip
+        tried = self.pairs.candidates(*scales)
+        sums, slopes, by_weight, near = _near_sweep(
+            self.rows, self.at_rows, *tried, weight, scales[0], scales[1], pull
+        )
+        self.pairs.record(tried, near, *scales)
+        return sums, slopes, by_weight
 
 
 @numba.njit(inline="always")
@@ -126,12 +127,12 @@ def _fall(x: float) -> float:
 
 @numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
 def _near_sweep(
-    rows: Floats, at_rows: Floats, offsets: Ints, parents: NDArray[np.int32],
-    weight: Floats, time_scale: float, space_scale: float, cut: float, pull: Floats,
-) -> tuple[Floats, Floats, Floats]:  # fmt: skip
-    count, longest = len(at_rows), 1
+    rows: Floats, at_rows: Floats, first: Ints, stop: Ints, parents: NDArray[np.int32], cut: float,
+    weight: Floats, time_scale: float, space_scale: float, pull: Floats,
+) -> tuple[Floats, Floats, Floats, int]:  # fmt: skip
+    count, longest, listed, found = len(at_rows), 1, len(parents) > 0, 0
     for query in range(count):
-        longest = max(longest, offsets[query + 1] - offsets[query])
+        longest = max(longest, stop[query] - first[query])
     sums, slopes, by_weight = np.zeros(count), np.zeros((2, count)), np.zeros(weight.shape)
     lags, spreads, weights = np.empty(longest), np.empty(longest), np.ones(longest)
     sources, typed = np.zeros(longest, np.int64), len(weight) > 1
@@ -142,8 +143,8 @@ def _near_sweep(
         time, x, y = at_rows[query, 0], at_rows[query, 1], at_rows[query, 2]
         target, near = int(at_rows[query, 3]), np.uint64(0)
         # Gathering the pairs within the cut first leaves both loops free of branches.
-        for pair in range(np.uint64(offsets[query]), np.uint64(offsets[query + 1])):
-            parent = np.uint32(parents[pair])
+        for pair in range(np.uint64(first[query]), np.uint64(stop[query])):
+            parent = np.uint32(parents[pair]) if listed else np.uint32(pair)
             lag = (time - rows[parent, 0]) * per_day
             spread = ((x - rows[parent, 1]) ** 2 + (y - rows[parent, 2]) ** 2) * per_area
             lags[near], spreads[near] = lag, spread
@@ -151,6 +152,7 @@ def _near_sweep(
                 sources[near] = int(rows[parent, 3])
                 weights[near] = weight[sources[near], target]
             near += np.uint64(lag + spread < cut)
+        found += np.int64(near)
         if len(pull):
             for pair in range(near):
                 kernel = _fall(lags[pair] + spreads[pair])
@@ -164,4 +166,4 @@ def _near_sweep(
         sums[query] = total
         slopes[0, query] = by_time / time_scale
         slopes[1, query] = 2 * by_space / space_scale
-    return sums, slopes, by_weight
+    return sums, slopes, by_weight, found

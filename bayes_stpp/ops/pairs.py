@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from bayes_stpp.ops.arrays import Floats, Ints
+from bayes_stpp.ops.arrays import Floats, Ints, search_within
 
 #: Pairs with lag / τ + distance² / 2σ² past this are left out: 2e-6 of the kernel's mass.
 CUT = 16.0
@@ -18,6 +18,8 @@ PAIRS_PER_QUERY, PAIR_LIMITS = 500, (30_000_000, 300_000_000)
 _HEADROOM = np.array([1.4, 1.15])
 #: Below this many pairs a sweep takes about a millisecond, and a tighter list gains nothing.
 _FEW_PAIRS = 300_000
+#: Finding a pair takes about as long as trying this many; each query adds as much as five pairs.
+_FINDING_COST, _QUERY_COST = 40, 5
 #: One query in so many is tried first.
 _SAMPLE = 50
 #: Bounds the cells along one axis, so that a (sequence, column, row) key fits 64 bits.
@@ -33,6 +35,15 @@ class Points(NamedTuple):
     sequence: Ints
 
 
+class Candidates(NamedTuple):
+    """Query ``i`` tries ``parents[first[i]:stop[i]]``, or with no parents those very events."""
+
+    first: Ints
+    stop: Ints
+    parents: NDArray[np.int32]
+    cut: float
+
+
 def lost_mass(cut: float) -> float:
     """Return the share of an exponential × Gaussian kernel that lies past ``cut``."""
     return (1 + cut) * math.exp(-cut)
@@ -41,8 +52,9 @@ def lost_mass(cut: float) -> float:
 class NearPairs:
     """For each query, the strictly earlier events that a kernel of given scales can reach.
 
-    The list is found once and kept while it covers the scales asked for. Query ``i`` has the
-    parents ``parents[offsets[i]:offsets[i + 1]]``, in ascending order.
+    A list is kept while it suits the scales asked for. Query ``i`` has the parents
+    ``parents[offsets[i]:offsets[i + 1]]``, in ascending order. Draws from a wide posterior would
+    each need a new list, so other scales try all recent events, until that has cost as much as one.
     """
 
     def __init__(self, events: Points, queries: Points) -> None:
@@ -52,23 +64,49 @@ class NearPairs:
         self.parents = np.empty(0, dtype=np.int32)
         self._scales = np.zeros(2)
         self._cut = CUT
+        self._wasted = 0
+
+    def candidates(self, time_scale: float, space_scale: float) -> Candidates:
+        """Return, in ascending order, at least the events that these scales can reach."""
+        scales, events, queries = np.array([time_scale, space_scale]), self.events, self.queries
+        if self._unsuited(scales):
+            first, stop = (
+                search_within(events.sequence, events.time, queries.sequence, queries.time - back)
+                for back in ((CUT + 0.01) * time_scale, 0)
+            )
+            if (stop - first).sum() <= self.limit:
+                return Candidates(first, stop, self.parents[:0], CUT)
+        cut = self.cover(time_scale, space_scale)
+        return Candidates(self.offsets[:-1], self.offsets[1:], self.parents, cut)
+
+    def record(self, tried: Candidates, near: int, time_scale: float, space_scale: float) -> None:
+        """Note how many of the candidates were near, and find a list once it would have paid."""
+        if not len(tried.parents):
+            self._wasted += max(int((tried.stop - tried.first).sum()) - 2 * near, 0)
+            if self._wasted > _FINDING_COST * (near + _QUERY_COST * len(tried.first)):
+                self.cover(time_scale, space_scale)
 
     def cover(self, time_scale: float, space_scale: float) -> float:
         """Hold the pairs for these scales; return the cut, under ``CUT`` if memory forced it."""
         scales = np.array([time_scale, space_scale])
-        if not (len(self.events.time) and len(self.queries.time) and np.isfinite(scales).all()):
-            return CUT
-        few = len(self.parents) < _FEW_PAIRS
-        slack = self._scales / scales
-        wasteful = not few and slack[0] * slack[1] ** 2 > 5
-        if slack.min() < 1 or wasteful:
-            wanted = scales * _HEADROOM
+        if self._unsuited(scales):
+            wanted, few = scales * _HEADROOM, len(self.parents) < _FEW_PAIRS
             self._find(np.clip(self._scales, wanted, 2 * wanted) if few else wanted)
-            slack = self._scales / scales
+        if self._cut == CUT:
+            return CUT
+        slack = self._scales / scales
         return min(CUT, self._cut * min(slack[0], slack[1] ** 2))
 
+    def _unsuited(self, scales: Floats) -> bool:
+        """Tell whether the list misses pairs for these scales, or holds far too many."""
+        if not (len(self.events.time) and len(self.queries.time) and np.isfinite(scales).all()):
+            return False
+        slack = self._scales / scales
+        wasteful = len(self.parents) >= _FEW_PAIRS and slack[0] * slack[1] ** 2 > 5
+        return slack.min() < 1 or wasteful
+
     def _find(self, scales: Floats) -> None:
-        self._scales, self._cut = scales, CUT
+        self._scales, self._cut, self._wasted = scales, CUT, 0
         self.parents = np.empty(0, dtype=np.int32)
         room = np.empty(self.limit, dtype=np.int32)  # Untouched pages cost no memory.
         while not self._fill(room, self._cut * scales[0], math.sqrt(2 * self._cut) * scales[1]):

@@ -51,9 +51,11 @@ def test_kernel_sums_and_gradients_match_dense_arrays(kind, seed, count):
     events, queries = random_points(rng, count), random_points(rng, 25)
     queries = Points(*(column[::-1].copy() for column in queries))
     kernel, pull = kind(events, queries), tensor(rng.normal(size=25))
-    for _ in range(3):  # The list of pairs must follow the scales up and down.
+    for turn in range(4):  # The list of pairs must follow the scales up and down.
         weight = tensor(rng.random((2, 2))).requires_grad_()
         scales = tensor(np.exp(rng.uniform(-2, 1.5, 1 + (kind is NearSum)))).requires_grad_()
+        if kind is NearSum and turn % 2:
+            kernel.pairs.cover(*scales.tolist())
         fast, slow = kernel(weight, scales), dense_sum(events, queries, weight, scales)
         torch.testing.assert_close(fast, slow, atol=1e-5, rtol=1e-9)
         found, expected = (
@@ -69,8 +71,20 @@ def test_near_sums_do_not_depend_on_earlier_scales():
         NearSum(events, events),
         torch.ones(2, 2).double(),
     )
-    used(weight, tensor([0.9, 0.6]))
+    used.pairs.cover(0.9, 0.6)
     assert torch.equal(fresh(weight, tensor([0.5, 0.3])), used(weight, tensor([0.5, 0.3])))
+    assert len(used.pairs.parents) > len(fresh.pairs.parents) == 0
+
+
+def test_pairs_are_listed_for_steady_scales_but_not_for_a_stray_draw():
+    events = random_points(np.random.default_rng(0), 900)
+    kernel, weight = NearSum(events, events), torch.ones(2, 2).double()
+    for _ in range(20):
+        kernel(weight, tensor([0.5, 0.1]))
+    listed = kernel.pairs.parents
+    kernel(weight, tensor([50.0, 5.0]))
+    assert len(listed) > 0
+    assert kernel.pairs.parents is listed
 
 
 def test_too_many_pairs_lower_the_cut_and_not_the_memory(monkeypatch):
