@@ -85,16 +85,19 @@ def next_event() -> None:
 
 
 def update() -> None:
-    _, train, test, _ = simulate(0)
-    early, later = train.split(2 * TRAIN / 3)
-    updated = stpp.update(fit(MODEL, early, "map"), later, progress=False)
-    fresh = fit(MODEL, train, "map")
-    for name, found in (("updated", updated), ("fresh", fresh)):
+    for seed in range(10):
+        _, train, test, _ = simulate(seed)
+        early, later = train.split(2 * TRAIN / 3)
+        updated = stpp.update(fit(MODEL, early, "map"), later, progress=False)
+        fresh = fit(MODEL, train, "map")
+        ours, other = updated.diagnostics, fresh.diagnostics
+        score = float(stpp.score(updated, test)) - float(stpp.score(fresh, test))
         print(
-            f"{name}: log posterior {found.diagnostics['log_posterior']:.3f}, held-out score "
-            f"{float(stpp.score(found, test)):.4f}, {found.diagnostics['steps']} steps"
+            f"seed {seed}: updated less fresh: log posterior "
+            f"{ours['log_posterior'] - other['log_posterior']:+.2f}, held-out score {score:+.4f}; "
+            f"{ours['seconds']:.1f} s against {other['seconds']:.1f} s; "
+            f"the partitions agree on {agreement(updated, fresh):.1%} of the area"
         )
-    print(f"their partitions agree on {agreement(updated, fresh):.1%} of the area")
 
 
 if __name__ == "__main__":

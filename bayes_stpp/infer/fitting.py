@@ -146,9 +146,12 @@ def _starts(objective: Objective, init: Fit | None) -> list[Floats]:
     starts = objective.program.starts()
     if init is None:
         return [objective.unconstrain(start) for start in starts]
-    start = starts[0]
+    start, parameters = dict(starts[0]), objective.program.parameters
     for name, values in init.samples.items():
         # One chain alone, since chains may settle on different labellings of the same fit.
         if name in start and values.shape[2:] == start[name].shape:
-            start[name] = objective.program.parameters[name].inside(values[0].mean(axis=0))
-    return [objective.unconstrain(start)]
+            start[name] = parameters[name].inside(values[0].mean(axis=0))
+    retried = [name for name in start if parameters[name].retried]
+    rivals = (start | {name: usual[name] for name in retried} for usual in starts if retried)
+    points = map(objective.unconstrain, [start, *rivals])
+    return list({point.tobytes(): point for point in points}.values())

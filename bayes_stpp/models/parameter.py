@@ -45,6 +45,9 @@ class Parameter:
     held
         Whether it stays at its start in the search for the point that SVI and NUTS begin from.
         That suits the scales of a whitened field, whose joint mode is far from the posterior mass.
+    retried
+        Whether a fit that starts from an earlier one also tries this parameter's usual starts. That
+        suits one with several modes, among which new events may change the winner.
     spread
         A guess at the posterior standard deviation on the unconstrained scale. If a model gives
         any, the optimiser scales its steps by them.
@@ -65,6 +68,7 @@ class Parameter:
     may_be_zero: bool = False
     headline: bool = True
     held: bool = False
+    retried: bool = False
     spread: Any = None
     correlated: bool | None = None
 

@@ -223,6 +223,7 @@ class TreeHawkes(OnBackground):
                 floor=floor,
                 cap=max(design["span"] / 2, 4 * usual),
                 headline=False,
+                retried=True,
             )
         }
         if self.link == "softplus":

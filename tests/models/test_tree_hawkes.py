@@ -43,6 +43,17 @@ def test_the_partition_is_recovered_and_an_update_matches_a_fresh_fit():
     assert updated.diagnostics["log_posterior"] == best
 
 
+def test_an_update_leaves_a_time_scale_that_newer_events_have_outdone():
+    # On these events one leaf's delay is brief at first, and slow given them all.
+    train = tree_truth.simulate(500, 0, priors=TRUTH | {"border_width": [0.1] * 3}).split(300)[0]
+    model, (early, later) = stpp.TreeHawkes(**PLAIN), train.split(200)
+    updated, fresh = (
+        stpp.update(stpp.fit(model, early, "map"), later),
+        stpp.fit(model, train, "map"),
+    )
+    assert updated.diagnostics["log_posterior"] > fresh.diagnostics["log_posterior"] - 1
+
+
 def test_nuts_agrees_with_the_exact_posterior_of_two_poisson_leaves():
     border = {"border_angle": 0, "border_offset": 0, "border_width": 0.05, "rate": 10}
     model = stpp.TreeHawkes(
