@@ -130,7 +130,7 @@ def _near_sweep(
     rows: Floats, at_rows: Floats, first: Ints, stop: Ints, parents: NDArray[np.int32], cut: float,
     weight: Floats, time_scale: float, space_scale: float, pull: Floats,
 ) -> tuple[Floats, Floats, Floats, int]:  # fmt: skip
-    count, longest, listed, found = len(at_rows), 1, len(parents) > 0, 0
+    count, longest, listed, found = len(at_rows), 1, len(parents) > 0, np.uint64(0)
     for query in range(count):
         longest = max(longest, stop[query] - first[query])
     sums, slopes, by_weight = np.zeros(count), np.zeros((2, count)), np.zeros(weight.shape)
@@ -152,7 +152,7 @@ def _near_sweep(
                 sources[near] = int(rows[parent, 3])
                 weights[near] = weight[sources[near], target]
             near += np.uint64(lag + spread < cut)
-        found += np.int64(near)
+        found += near
         if len(pull):
             for pair in range(near):
                 kernel = _fall(lags[pair] + spreads[pair])
@@ -166,4 +166,4 @@ def _near_sweep(
         sums[query] = total
         slopes[0, query] = by_time / time_scale
         slopes[1, query] = 2 * by_space / space_scale
-    return sums, slopes, by_weight, found
+    return sums, slopes, by_weight, int(found)
