@@ -1,6 +1,7 @@
 """A column of times, or a date column and a time column, as days on a clock."""
 
 import datetime
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_stpp.data.clock import Clock
-from bayes_stpp.errors import InputError
+from bayes_stpp.errors import DataWarning, InputError
 from bayes_stpp.io.numbers import parse_numbers
 from bayes_stpp.io.options import ReadOptions
 from bayes_stpp.io.sheet import as_text, is_blank
@@ -128,6 +129,7 @@ class _Reader:
                     f"The times in {column.name} were left as plain numbers. If they are "
                     "spreadsheet dates, use --time-format excel."
                 )
+                warnings.warn(self.notes[-1], DataWarning, stacklevel=2)
         self.settled["time_format"] = form
         if form == "number":
             return values, None

@@ -76,7 +76,8 @@ def test_a_dataframe_with_its_times_in_the_index():
 def test_spreadsheet_numbers_are_dates_only_when_told(tmp_path):
     frame = CLEAN.assign(time=(CLEAN["time"] - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D"))
     assert_same(read(tmp_path, FILES["csv"](frame), time_format="excel"), CLEAN)
-    plain = read(tmp_path, FILES["csv"](frame))
+    with pytest.warns(stpp.DataWarning, match="--time-format excel"):
+        plain = read(tmp_path, FILES["csv"](frame))
     assert not plain.clock.dated
     assert "--time-format excel" in plain.reading.notes[0]
 
