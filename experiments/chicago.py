@@ -44,7 +44,7 @@ def shootings(data: Path, fit: Path) -> None:
     score, other = (json.loads(run("score", fit, f, *window)[0]) for f in (events, moved))
     print(f"shootings: {score['log_likelihood']:.3f} nats an event (target ≥ -5.04)")
     print(f"  with test events moved 15 m: {other['log_likelihood']:.3f}")
-    print(f"  whole fit command: {took} (target 16 s)")
+    print(f"  whole fit command: {took} (target 16 s for SVI alone)")
 
 
 def assaults(data: Path, fit: Path) -> None:
