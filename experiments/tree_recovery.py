@@ -1,6 +1,6 @@
 """Tree-Hawkes on events simulated from a depth-2 tree with oblique borders.
 
-python experiments/tree_recovery.py [partition] [next] [update]
+python experiments/tree_recovery.py [partition] [next] [update] [horizons]
 """
 
 import sys
@@ -100,8 +100,18 @@ def update() -> None:
         )
 
 
+def horizons() -> None:
+    _, train, test, _ = simulate(0)
+    constant = fit(stpp.Poisson(background="uniform", level=False), train, "map")
+    print(f"a constant rate: held-out score {float(stpp.score(constant, test)):.3f}")
+    for lengths in ([1], [4], [16], [1, 4, 16]):
+        model = stpp.load_model(MODEL, link="softplus", memory=2, horizons=lengths, grid=30)
+        score = float(stpp.score(fit(model, train, "map"), test))
+        print(f"horizons {lengths}: held-out score {score:.3f} (target: above the constant's)")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", stpp.FitWarning)
-    parts = {"partition": partition, "next": next_event, "update": update}
+    parts = {"partition": partition, "next": next_event, "update": update, "horizons": horizons}
     for part in sys.argv[1:] or parts:
         parts[part]()
