@@ -1,6 +1,7 @@
 """Pairs of events that are near in both time and space."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numba
@@ -68,16 +69,21 @@ class NearPairs:
 
     def candidates(self, time_scale: float, space_scale: float) -> Candidates:
         """Return, in ascending order, at least the events that these scales can reach."""
-        scales, events, queries = np.array([time_scale, space_scale]), self.events, self.queries
-        if self._unsuited(scales):
-            first, stop = (
-                search_within(events.sequence, events.time, queries.sequence, queries.time - back)
-                for back in ((CUT + 0.01) * time_scale, 0)
-            )
-            if (stop - first).sum() <= self.limit:
-                return Candidates(first, stop, self.parents[:0], CUT)
+        if self._unsuited(np.array([time_scale, space_scale])):
+            # The margin keeps rounding from losing a pair at the cut.
+            first = self._before(self.queries.time - (CUT + 0.01) * time_scale)
+            if (self._stop - first).sum() <= self.limit:
+                return Candidates(first, self._stop, self.parents[:0], CUT)
         cut = self.cover(time_scale, space_scale)
         return Candidates(self.offsets[:-1], self.offsets[1:], self.parents, cut)
+
+    def _before(self, time: Floats) -> Ints:
+        """Find in each query's sequence the first event at or after its entry of ``time``."""
+        return search_within(self.events.sequence, self.events.time, self.queries.sequence, time)
+
+    @cached_property
+    def _stop(self) -> Ints:
+        return self._before(self.queries.time)
 
     def record(self, tried: Candidates, near: int, time_scale: float, space_scale: float) -> None:
         """Note how many of the candidates were near, and find a list once it would have paid."""
