@@ -3,10 +3,10 @@
 python experiments/etas_scale.py
 """
 
-import resource
 import time
 
 import numpy as np
+from speed.measure import peak_gb
 
 import bayes_stpp as stpp
 from bayes_stpp.infer.objective import Objective
@@ -38,7 +38,7 @@ def measure(days: int) -> Floats:
     for _ in range(1 + _REPEATS):
         objective(free)
         stamps.append(time.process_time())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+    peak = 1000 * peak_gb()
     return np.array([len(events), stamps[1] - stamps[0], np.median(np.diff(stamps)[1:]), peak])
 
 

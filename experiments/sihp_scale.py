@@ -3,7 +3,6 @@
 python experiments/sihp_scale.py [DAYS] [METHOD]
 """
 
-import resource
 import sys
 import tempfile
 import time
@@ -12,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy import spatial
+from speed.measure import peak_gb
 
 import bayes_stpp as stpp
 
@@ -48,5 +48,5 @@ if __name__ == "__main__":
     began = time.process_time()
     with tempfile.TemporaryDirectory() as folder:
         fit.save(Path(folder) / "fit.nc")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = peak_gb()
     print(f"save: {time.process_time() - began:.0f} CPU s; peak memory {peak:.1f} GB (target 8)")

@@ -4,13 +4,13 @@ python experiments/sihp_taxi.py forecasts   # the 19 busiest zones, one hour and
 python experiments/sihp_taxi.py all-zones   # time and memory for all 69 zones
 """
 
-import resource
 import sys
 import tempfile
 import time
 from pathlib import Path
 
 from sihp_forecasts import TAXI_SPLIT, read_taxi
+from speed.measure import peak_gb
 
 import bayes_stpp as stpp
 from bayes_stpp.evaluate.metrics import summarise
@@ -42,7 +42,7 @@ def all_zones() -> None:
     )
     with tempfile.TemporaryDirectory() as folder:
         fit.save(Path(folder) / "fit.nc")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = peak_gb()
     print(f"{fit}\nread, fit and save: {time.process_time() - began:.0f} CPU s (target 600)")
     print(f"peak memory {peak:.1f} GB (target 4)")
 

@@ -6,10 +6,10 @@ Settings were chosen with --origin 2014-06-10 and 2014-06-17, on the two weeks b
 """
 
 import argparse
-import resource
 import time
 
 import pandas as pd
+from speed.measure import peak_gb
 from study import data
 
 import bayes_stpp as stpp
@@ -30,7 +30,7 @@ def report(task: str, model: stpp.Model, events: stpp.Events, origin: str, paths
     cells = {"every": "12h", "by": "grid:10x10"}
     found = stpp.backtest(fit, events, horizon="7d", end=end, draws=paths, progress=False, **cells)
     figures = ", ".join(f"{name} {value:.3f}" for name, value in found.metrics.items())
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    memory = peak_gb()
     print(f"{task}, {model!r}: {figures}; {paths} paths")
     print(f"  seasonal mean with Poisson counts: crps {found.baseline_metrics['crps']:.3f}")
     print(f"  fit {took:.0f} s of CPU, {fit.diagnostics['steps']} steps; peak {memory:.1f} GB")
