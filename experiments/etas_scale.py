@@ -25,26 +25,37 @@ TRUTH = {
     "space_growth": 0.8,
     "space_tail": 0.7,
 }
-_REPEATS = 10
+_DAYS = 400, 4000, 40_000
+_NAMES = "events", "set-up and first gradient (s)", "later gradient (s)", "memory (MB)"
+#: Times are medians, since a pause to load code or collect garbage can exceed a short set-up.
+_SET_UPS, _GRADIENTS = 3, 10
 
 
-def measure(days: int) -> Floats:
-    """Return the events, the CPU seconds of the first and of a later gradient, and the peak MB."""
-    frame = stpp.empty_events(0, days, region="0,0,100,100", crs="km")
-    events = stpp.simulate(stpp.load_model(MODEL, priors=TRUTH), frame, seed=0)
+def seconds(events: stpp.Events) -> tuple[float, float]:
+    """Return the CPU seconds of a fresh set-up with its first gradient, and of a later gradient."""
     stamps = [time.process_time()]
     objective = Objective(MODEL.bind(events), batch_size=10**9)
     free = objective.unconstrain(objective.program.starts()[0])
-    for _ in range(1 + _REPEATS):
+    for _ in range(1 + _GRADIENTS):
         objective(free)
         stamps.append(time.process_time())
+    return stamps[1] - stamps[0], float(np.median(np.diff(stamps)[1:]))
+
+
+def measure(days: int) -> Floats:
+    """Return the events, both times and the peak MB."""
+    frame = stpp.empty_events(0, days, region="0,0,100,100", crs="km")
+    events = stpp.simulate(stpp.load_model(MODEL, priors=TRUTH), frame, seed=0)
+    times = [seconds(events)]
     peak = 1000 * peak_gb()
-    return np.array([len(events), stamps[1] - stamps[0], np.median(np.diff(stamps)[1:]), peak])
+    times += [seconds(events) for _ in range(_SET_UPS - 1)]
+    return np.array([len(events), *np.median(times, axis=0), peak])
 
 
 if __name__ == "__main__":
     loaded = measure(40)[3]  # Imports and compiled code are not the likelihood's.
-    small, large = (measure(days) - [0, 0, 0, loaded] for days in (400, 4000))
-    names = "events", "set-up and first gradient (s)", "later gradient (s)", "memory (MB)"
-    for name, first, second in zip(names, small, large, strict=True):
-        print(f"{name}: {first:.5g}, {second:.5g}: {second / first:.1f} times (target 12)")
+    figures = np.array([measure(days) - [0, 0, 0, loaded] for days in _DAYS])
+    for name, row in zip(_NAMES, figures.T, strict=True):
+        sizes = ", ".join(f"{value:.6g}" for value in row)
+        ratios = " and ".join(f"{ratio:.1f}" for ratio in row[1:] / row[:-1])
+        print(f"{name}: {sizes}: {ratios} times (target 12)")

@@ -21,6 +21,9 @@ _LEAF = 6
 _LONGEST, _WIDEST = 0.5, 0.7
 #: The most that a clump's share of the sum so far, times the cube of its relative width, may be.
 _TOLERANCE = 7e-5
+#: In that sum, lags are longer by this share of the mean gap between events. Kernels flatten at
+#: short lags, so an event of a moment ago must not make all the others look negligible.
+_SOONEST = 0.1
 #: The columns of ``Forest.shape``: the total strength, and its means, variances and radii².
 _MASS, _T, _X, _Y, _TT, _XX, _XY, _YY, _RADIUS, _REACH = range(10)
 
@@ -134,6 +137,7 @@ def visit(
     """
     root, order, span, shape, _ = forest
     alone, together, total, end = 0, 0, 0.0, stop
+    soonest = _SOONEST * (now - time[first]) / (stop - first) if stop > first else 0.0
     while end > first:
         power, longest = -1, _LONGEST * (now - time[end - 1])
         while power + 1 < len(root) and stop - end >= 1 << _SHORTEST:
@@ -171,7 +175,7 @@ def visit(
                     clumps[top], clumps[top + 1] = span[node, 2], span[node, 2] + 1
         for j in singles[began:alone]:
             squared = (x - xy[j, 0]) ** 2 + (y - xy[j, 1]) ** 2
-            total += strength[j] / ((now - time[j]) * (squared + core))
+            total += strength[j] / ((now - time[j] + soonest) * (squared + core))
     return alone, together
 
 

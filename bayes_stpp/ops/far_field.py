@@ -7,7 +7,7 @@ product with the kernel's values on that lattice. The few pairs that weigh most 
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -21,7 +21,7 @@ from bayes_stpp.ops.pairs import Points
 #: The log of a kernel, from lags, squared distances and sizes that broadcast together.
 LogKernel = Callable[[Tensor, Tensor, Tensor], Tensor]
 
-#: A query keeps exact so many of its latest parents, and so many of the strongest of the rest.
+#: In each band, a query keeps exact so many latest parents, and so many strongest of the rest.
 _LATEST, _STRONGEST = 4, 8
 #: The spacing of cubic B-splines in log lag and in log distance². With six Chebyshev nodes in
 #: size, one pair is then off by about a part in a thousand, in a direction that averages out.
@@ -37,50 +37,71 @@ _FIRST_LAG, _LAGS, _DISTANCES = -32.0, 98, 62
 #: The series in second differences that turns a function's values into spline coefficients.
 _SERIES = (1.0, -1 / 6, 7 / 240, -41 / 7560)
 _CHUNK = 512
-#: The strength of a large event in the clumps, which must not count it again.
-_ABSENT = 1e-100
 _Taps = tuple[float, float, float, float]
 
 
 class FarField:
     """For each query, Σ kernel(lag, distance², size) over strictly earlier events.
 
-    Setting up takes old, distant events in clumps. It, memory and each sum are near-linear.
+    Memory and each sum are near-linear in the events. Setting up takes old, distant events in
+    clumps, and grows faster than that where they are clustered, but far slower than the pairs.
 
     Parameters
     ----------
     size
-        A number from 0 up on which each event's kernel depends smoothly. Events above 1 are
-        summed exactly, so they should be rare.
+        A number from 0 up on which each event's kernel depends smoothly. Each band of sizes,
+        from one whole number to the next, has a lattice of its own.
     width
         The width of the region.
     """
 
     def __init__(self, events: Points, size: Floats, queries: Points, width: float) -> None:
+        floors, self._bands = np.floor(size), []
+        for floor in np.union1d(floors, [0.0]):
+            within = floors == floor
+            members = Points(*(column[within] for column in events))
+            self._bands.append(_Band(members, size[within], float(floor), queries, width))
+
+    def __call__(self, log_kernel: LogKernel) -> Tensor:
+        """Return the sums, ``[queries]``."""
+        return torch.stack([band(log_kernel) for band in self._bands]).sum(0)
+
+
+class _Chunk(NamedTuple):
+    """Some queries' weights on the lattice, as a sparse matrix with a row for each."""
+
+    rows: slice
+    offsets: Ints
+    cell: np.ndarray
+    weights: np.ndarray
+
+
+class _Band:
+    """The sums over events whose sizes lie from ``floor`` to one above it."""
+
+    def __init__(
+        self, events: Points, size: Floats, floor: float, queries: Points, width: float
+    ) -> None:
         first = np.searchsorted(events.sequence, queries.sequence)
         stop = search_within(events.sequence, events.time, queries.sequence, queries.time)
         self._core, self._closest = (_CORE * width) ** 2, (_CLOSEST * width) ** 2
-        lagrange = np.vander(size, _ORDERS) @ np.linalg.inv(np.vander(_SIZES))
-        large, strength = (
-            np.flatnonzero(size > 1),
-            np.where(size > 1, _ABSENT, np.exp(_TILT * size)),
-        )
-        forest, parts = plant(events.time, events.xy, strength, lagrange), []
+        lagrange = np.vander(size - floor, _ORDERS) @ np.linalg.inv(np.vander(_SIZES))
+        self._floor, strength = floor, np.exp(_TILT * (size - floor))
+        forest, pairs = plant(events.time, events.xy, strength, lagrange), []
+        used = np.zeros((_LAGS, _DISTANCES), dtype=bool)
+        self.chunks: list[_Chunk] = []  # Joining them would take twice their memory.
         for low in range(0, max(len(first), 1), _CHUNK):
             rows = slice(low, low + _CHUNK)
-            parts.append(
-                _spread(
-                    forest, events.time, events.xy, large, strength, lagrange, queries.time[rows],
-                    queries.xy[rows], first[rows], stop[rows], self._core, self._closest,
-                )
+            exact, parent, filled, cell, weights = _spread(
+                forest, events.time, events.xy, strength, lagrange, queries.time[rows],
+                queries.xy[rows], first[rows], stop[rows], self._core, self._closest,
             )  # fmt: skip
-        exact, parent, filled, self.cell, self.weights = map(
-            np.concatenate, zip(*parts, strict=True)
-        )
-        self.offsets, query = np.append(0, np.cumsum(filled)), np.arange(len(first)).repeat(exact)
-        self._query = torch.from_numpy(query)
-        used = np.zeros((_LAGS, _DISTANCES), dtype=bool)
-        used.ravel()[self.cell] = True
+            pairs.append((low + np.arange(len(exact)).repeat(exact), parent))
+            self.chunks.append(_Chunk(rows, np.append(0, np.cumsum(filled)), cell, weights))
+            used.ravel()[cell] = True
+        query, parent = map(np.concatenate, zip(*pairs, strict=True))
+        self._query, self._count = torch.from_numpy(query), len(first)
+        self._all_exact = not used.any()
         self._axes = [_axis(np.count_nonzero(used, axis=axis) > 0) for axis in (1, 0)]
         self._pairs = (
             tensor(queries.time[query] - events.time[parent]),
@@ -89,20 +110,19 @@ class FarField:
         )
 
     def __call__(self, log_kernel: LogKernel) -> Tensor:
-        """Return the sums, ``[queries]``."""
-        sums = torch.zeros(len(self.offsets) - 1, dtype=torch.float64)
+        sums = torch.zeros(self._count, dtype=torch.float64)
         sums = sums.index_add(0, self._query, log_kernel(*self._pairs).clamp(min=-300).exp())
-        if not len(self.cell):
+        if self._all_exact:
             return sums
         (lags, by_lag), (distances, by_distance) = self._axes
         lag = tensor(np.exp(_FIRST_LAG + _TIME_STEP * lags))[:, None, None]
         squared = tensor(self._closest * np.exp(_SPACE_STEP * distances))[:, None]
         size = tensor(_SIZES)
-        ratio = (log_kernel(lag, squared, size) - _TILT * size).clamp(min=-300).exp()
+        ratio = (log_kernel(lag, squared, self._floor + size) - _TILT * size).clamp(min=-300).exp()
         ratio = ratio * (lag * (squared + self._core))
         coefficients = by_distance @ torch.tensordot(by_lag, ratio, 1)
         # Where the kernel falls faster than any power, the spline can dip a hair below zero.
-        return sums + _Product.apply(self, coefficients.reshape(-1, _ORDERS)).clamp(min=0)
+        return sums + _Product.apply(self.chunks, coefficients.reshape(-1, _ORDERS)).clamp(min=0)
 
 
 def _axis(used: Bools) -> tuple[Floats, Tensor]:
@@ -147,12 +167,12 @@ def _deposit(lattice: Floats, a: int, b: int, along: _Taps, row: Floats) -> None
 
 @numba.njit(cache=True, error_model="numpy", fastmath={"contract", "arcp"})
 def _spread(
-    forest: Forest, time: Floats, xy: Floats, large: Ints, strength: Floats, lagrange: Floats,
+    forest: Forest, time: Floats, xy: Floats, strength: Floats, lagrange: Floats,
     at_time: Floats, at_xy: Floats, first: Ints, stop: Ints, core: float, closest: float,
 ) -> tuple[Ints, Ints, Ints, np.ndarray, np.ndarray]:  # fmt: skip
     count, lattice = len(at_time), np.zeros(_LAGS * _DISTANCES * _ORDERS)
     exact, filled = np.zeros(count, np.int64), np.zeros(count, np.int64)
-    parents = np.empty(count * (_LATEST + _STRONGEST + len(large)), np.int64)
+    parents = np.empty(count * (_LATEST + _STRONGEST), np.int64)
     room = min(count * _LAGS * _DISTANCES, 16 * (stop - first).sum())
     cells, weights = np.empty(room, np.int16), np.empty((room, _ORDERS), np.float32)
     singles, clumps = np.empty(len(time), np.int64), np.empty(len(time) + 2, np.int64)
@@ -163,16 +183,10 @@ def _spread(
         alone, together = visit(
             forest, time, xy, strength, first[query], stop[query], now, x, y, core, singles, clumps
         )
-        for j in large:
-            if first[query] <= j < stop[query]:
-                parents[pairs] = j
-                pairs += 1
         for entry, j in enumerate(singles[:alone]):
             squared[entry] = (x - xy[j, 0]) ** 2 + (y - xy[j, 1]) ** 2
             usual[entry] = strength[j] / ((now - time[j]) * (squared[entry] + core))
-            if strength[j] == _ABSENT:
-                usual[entry] = 0.0
-            elif entry < _LATEST:
+            if entry < _LATEST:
                 parents[pairs], usual[entry] = j, 0.0
                 pairs += 1
             elif held < _STRONGEST or usual[entry] > usual[best[held - 1]]:
@@ -218,15 +232,18 @@ def _spread(
 
 class _Product(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, field: FarField, coefficients: Tensor) -> Tensor:
-        ctx.field, values = field, coefficients.contiguous().numpy()
-        return torch.from_numpy(_gather(field.offsets, field.cell, field.weights, values))
+    def forward(ctx: Any, chunks: list[_Chunk], coefficients: Tensor) -> Tensor:
+        ctx.chunks, values = chunks, coefficients.contiguous().numpy()
+        sums = [_gather(offsets, cell, weights, values) for _, offsets, cell, weights in chunks]
+        return torch.from_numpy(np.concatenate(sums))
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, pull: Tensor) -> tuple[None, Tensor]:
-        field, values = ctx.field, pull.contiguous().numpy()
-        return None, torch.from_numpy(_scatter(field.offsets, field.cell, field.weights, values))
+        slopes, values = np.zeros((_LAGS * _DISTANCES, _ORDERS)), pull.contiguous().numpy()
+        for rows, offsets, cell, weights in ctx.chunks:
+            _scatter(offsets, cell, weights, values[rows], slopes)
+        return None, torch.from_numpy(slopes)
 
 
 @numba.njit(cache=True, fastmath={"contract", "reassoc"})
@@ -244,11 +261,11 @@ def _gather(offsets: Ints, cell: np.ndarray, weights: np.ndarray, values: Floats
 
 
 @numba.njit(cache=True, fastmath={"contract"})
-def _scatter(offsets: Ints, cell: np.ndarray, weights: np.ndarray, pull: Floats) -> Floats:
-    slopes = np.zeros((_LAGS * _DISTANCES, _ORDERS))
+def _scatter(
+    offsets: Ints, cell: np.ndarray, weights: np.ndarray, pull: Floats, slopes: Floats
+) -> None:
     for query, force in enumerate(pull):
         for entry in range(np.uint64(offsets[query]), np.uint64(offsets[query + 1])):
             own = np.uint64(cell[entry])
             for k in range(_ORDERS):
                 slopes[own, k] += force * weights[entry, k]
-    return slopes

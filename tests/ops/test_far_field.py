@@ -10,8 +10,9 @@ from bayes_stpp.ops.pairs import Points
 @pytest.mark.parametrize(
     "values", [(0.8, 1e3, 1.5, 0.003), (1.3, 20.0, 2.0, 1.0), (1.0, 300.0, 1.2, 0.05)]
 )
-def test_sums_and_gradients_match_every_pair(values):
-    rng, count = np.random.default_rng(0), 900
+@pytest.mark.parametrize("seed", [0, 1, 6])  # The last two have events seconds apart.
+def test_sums_and_gradients_match_every_pair(values, seed):
+    rng, count = np.random.default_rng(seed), 900
     time = np.sort(rng.uniform(0, 1000, count // 9).repeat(9) + rng.lognormal(-2, 3, count))
     xy = rng.uniform(0, 100, (9, 2))[rng.integers(9, size=count)] + rng.standard_t(2, (count, 2))
     xy[::50], time[100] = xy[0], time[99]  # Repeated places, and a tie.
@@ -75,3 +76,29 @@ def test_a_query_visits_few_of_many_events_and_covers_them_all():
     covered = np.concatenate([room[0, :alone], *members])
     np.testing.assert_array_equal(np.sort(covered), np.arange(7, 19_990))
     assert alone + together < len(time) / 10
+
+
+@pytest.mark.parametrize("least, most", [(0, 3), (1, 2)])
+def test_large_events_are_not_paired_with_every_query(least, most):
+    time, xy, _ = scattered(2000)
+    size = np.random.default_rng(1).uniform(least, most, 2000)
+    size[-9:-6] = least, least + 1, most  # On the borders of bands.
+    points, asked = Points(time, xy, *np.zeros((2, 2000), dtype=np.int64)), []
+
+    def log_kernel(lag, squared, size):
+        values = 4 * size - 1.6 * (squared + 0.02 * torch.exp(2.5 * size)).log() - lag.log()
+        asked.append(values.numel())
+        return values
+
+    fast = FarField(points, size, points, 100.0)(log_kernel)
+    assert sum(asked) < 100 * len(time)
+    lag, squared = time[:, None] - time, ((xy[:, None] - xy) ** 2).sum(-1)
+    terms = log_kernel(*map(torch.tensor, (lag.clip(1e-9), squared, size))).exp()
+    torch.testing.assert_close(fast, (terms * torch.tensor(lag > 0)).sum(1), rtol=5e-3, atol=0)
+
+
+def test_no_events_sum_to_zero():
+    time, xy, size = scattered(10)
+    queries = Points(time, xy, *np.zeros((2, 10), dtype=np.int64))
+    field = FarField(Points(*(column[:0] for column in queries)), size[:0], queries, 100.0)
+    assert field(lambda lag, squared, size: -lag).tolist() == [0.0] * 10
