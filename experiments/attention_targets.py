@@ -22,7 +22,8 @@ from study import Study, data
 
 import bayes_stpp as stpp
 
-#: For attention the target, and for the others 0.05 below the figures of Chang et al. (2025).
+#: For attention the target, and for the others 0.05 below the figures of Chang et al.,
+#: "Deep Continuous-Time State-Space Models for Marked Event Sequences".
 TARGETS = {
     "nhp": {"taxi": 0.464, "taobao": 1.107},
     "attention": {"taxi": 0.49, "taobao": 1.26},
