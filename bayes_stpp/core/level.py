@@ -1,28 +1,39 @@
 """The priors of the level."""
 
 import math
+from dataclasses import replace
 
 from bayes_stpp.core.parameter import UNIT, Parameter, log_normal
 from bayes_stpp.core.priors import Prior
-from bayes_stpp.intensities.level import LONGEST_MEMORY, Level
+from bayes_stpp.data.domain import Observation
+from bayes_stpp.intensities.level import Level
+from bayes_stpp.intensities.level.adaptive import AdaptiveLevel
+from bayes_stpp.intensities.level.anchored import LONGEST_MEMORY
+from bayes_stpp.intensities.tiling import LevelCells
 
-#: The level's memory at the start of a fit, and its prior median, in blocks.
-DEFAULT_MEMORY = 14
-#: The level's gain starts where a block counts as at most this many events. On dense data its
+#: The prior median of the memory in blocks: of the fast part, and of an anchored level.
+_FAST_MEMORY, _ANCHORED_MEMORY = 4, 14
+#: An anchored gain starts where a block counts as at most this many events. On dense data its
 #: mode is near 0.001, and from a half Adam shortens the memory to nothing long before it is there.
 _MAX_COUNTED = 20
 
 
 def level_parameters(level: Level, rate: float) -> dict[str, Parameter]:
     """Declare the level factor's parameters, for about ``rate`` events in a unit of time."""
-    memory = DEFAULT_MEMORY * level.block
+    if isinstance(level, AdaptiveLevel):
+        return _short_term(level, _FAST_MEMORY, 0.5) | _adaptive(level)
     gain = _MAX_COUNTED / max(rate * level.block, 2 * _MAX_COUNTED)
+    return _short_term(level, _ANCHORED_MEMORY, gain)
+
+
+def _short_term(level: Level, blocks: float, gain: float) -> dict[str, Parameter]:
+    memory = blocks * level.block
     return {
         "level_sd": Parameter(log_normal(0.1, 1), 0.1, "spread of the level before any history"),
         "level_memory": Parameter(
             log_normal(memory, math.log(2)),
             memory,
-            "time over which the level forgets",
+            "time over which a swing is forgotten",
             f"{level.clock.unit}s",
             cap=LONGEST_MEMORY * level.block,
         ),
@@ -34,3 +45,30 @@ def level_parameters(level: Level, rate: float) -> dict[str, Parameter]:
             may_be_zero=True,
         ),
     }
+
+
+def _adaptive(level: AdaptiveLevel) -> dict[str, Parameter]:
+    step = "day" if level.clock.dated else "block"
+    declared = {
+        "level_walk": Parameter(
+            log_normal(0.007, 1), 0.007, f"lasting relative change in one {step}", may_be_zero=True
+        ),
+        "level_wild_chance": Parameter(
+            Prior("Beta", 2, 48), 0.04, "chance of a wild block", support=UNIT, may_be_zero=True
+        ),
+        "level_wild_sd": Parameter(
+            log_normal(0.35, 0.5), 0.35, "spread that a wild block adds", may_be_zero=True
+        ),
+    }
+    if level.cells is not None:
+        cell = "mark" if level.cells.tiling is None else "district"
+        meaning = f"a {cell}'s own spread in one block"
+        declared["level_local_sd"] = Parameter(log_normal(0.05, 1), 0.1, meaning)
+    return declared
+
+
+def with_cells(level: Level | None, data: Observation) -> Level | None:
+    """Give a level noise in each cell, where the events are dense enough to show it."""
+    if not isinstance(level, AdaptiveLevel):
+        return level
+    return replace(level, cells=LevelCells.of(data, level.block))

@@ -10,7 +10,6 @@ from pydantic import Field
 from torch import Tensor
 
 from bayes_stpp.core.fitting import Fitting
-from bayes_stpp.core.level import DEFAULT_MEMORY
 from bayes_stpp.core.parameter import Parameter
 from bayes_stpp.core.priors import Prior, parse_prior
 from bayes_stpp.core.program import Program
@@ -22,12 +21,15 @@ from bayes_stpp.distributions.protocol import ProcessLike
 from bayes_stpp.errors import InputError, unknown
 from bayes_stpp.intensities.base import Intensity, Params
 from bayes_stpp.intensities.level import Level
+from bayes_stpp.intensities.level.adaptive import AdaptiveLevel
 from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.ops.arrays import Floats
 
 #: All that a model works out from its training data: a mapping that is saved with the fit. Each
 #: family declares the keys of its own as a ``TypedDict``.
 Design = Any
+#: A dated window of fewer days than this has hourly blocks.
+_MIN_DAILY_BLOCKS = 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,8 @@ class Model(ReleasedHooks):
         {}, description="By parameter name: a distribution, or a number that fixes the value."
     )
     level: bool | None = Field(
-        None, description="Multiply by a drifting level factor. On by default for dated events."
+        None,
+        description="Follow lasting shifts, swings and wild days. On by default for dated events.",
     )
     level_block: str | float | None = Field(
         None, description="How often the level changes. By default a day, less for short windows."
@@ -155,10 +158,10 @@ class Model(ReleasedHooks):
         if self.level_block is not None:
             block = clock.duration(self.level_block)
         elif clock.dated:
-            block = 1.0 if span >= DEFAULT_MEMORY else 1 / 24
+            block = 1.0 if span >= _MIN_DAILY_BLOCKS else 1 / 24
         else:
             block = span / 100
-        return Level(clock, data.domain.origin, block)
+        return AdaptiveLevel(clock, data.domain.origin, block, float(window.start.min()))
 
     def __repr_args__(self) -> Any:
         fields = type(self).model_fields

@@ -1,7 +1,7 @@
 """A point process on a window: its likelihood and its simulation, at any parameter values."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -13,14 +13,19 @@ import torch
 from torch import Tensor
 
 from bayes_stpp.data.domain import Observation
+from bayes_stpp.data.stored import without_caches
 from bayes_stpp.data.table import Table
-from bayes_stpp.data.window import Segments
+from bayes_stpp.data.window import Segments, Window
 from bayes_stpp.distributions.point_process import PointProcess
 from bayes_stpp.distributions.protocol import ProcessLike
 from bayes_stpp.errors import InputError
-from bayes_stpp.intensities.base import Intensity, Params, Term, Terms
-from bayes_stpp.intensities.level import Level, LevelLikelihood, LevelPaths, ceiling
-from bayes_stpp.intensities.paths import Budget, Draws, Launch, count_draws, params_at
+from bayes_stpp.intensities.base import Intensity, Params, SplitTerms, Term, Terms
+from bayes_stpp.intensities.level import Level
+from bayes_stpp.intensities.level.adaptive import AdaptiveLevel
+from bayes_stpp.intensities.level.anchored import LevelLikelihood, LevelPaths, start_anchored
+from bayes_stpp.intensities.level.likelihood import AdaptiveLikelihood
+from bayes_stpp.intensities.level.paths import AdaptivePaths, with_levels
+from bayes_stpp.intensities.paths import Budget, Draws, Launch, Paths, Step
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 
 #: With no level factor, paths advance in steps of about this many events over the whole batch.
@@ -103,41 +108,47 @@ class Process:
             levels, highest = self.start_levels(self.level, data, draws, draw)
         tracked = levels is not None and edges[1] < end
         launch = Launch(draws, draw, data.history, start, end, highest, tracked, budget, rng)
-        paths, level = self.intensity.paths(launch), np.ones(len(draw))
-        for low, high in pairwise(edges):
+        paths = self.intensity.paths(launch)
+        for low, high in pairwise(np.clip(edges, start, end).tolist()):
             if low >= end or budget.exhausted.all():
                 break
-            if levels is not None:
-                level = levels.draw(highest, rng)
+            level = np.ones(len(draw)) if levels is None else levels.draw(launch)
             with torch.no_grad():
-                step = launch.advance(paths, max(low, start), min(high, end), level)
+                step = _advance(launch, paths, data.window, low, high, level)
             if levels is not None:
-                levels.observe(
-                    np.bincount(step.events.sequence, minlength=len(draw)), step.integral
-                )
-            gapless = not len(data.window.gaps)
-            yield step.events if gapless else step.events[data.window.recorded(step.events.time)]
+                counts = np.bincount(step.events.sequence, minlength=len(draw))
+                levels.observe(counts, step.integral, step.triggered)
+            yield step.events
 
     def start_levels(
         self, level: Level, data: Observation, draws: Draws, draw: Ints
-    ) -> tuple[LevelPaths, Floats]:
+    ) -> tuple[AdaptivePaths | LevelPaths, Floats]:
         """Return each path's level at the start of one sequence's window, and its ceiling."""
-        start = float(data.window.start[0])
-        past = data.between(start, start)
-        segments = level.segments(past.window, self.intensity.earliest, past.window.gaps.ravel())
-        integral = self.intensity.integral(past.table, segments) if len(segments) else None
-        integrals, highest = np.zeros((count_draws(draws), len(segments))), []
-        with torch.no_grad():
-            for index, row in enumerate(integrals):
-                params = params_at(draws, index)
-                highest.append(float(ceiling(self.intensity.growth(params))))
-                if integral is not None:
-                    row[:] = integral(params).numpy() * past.window.recorded(segments.start)
-        block = level.index(np.append(segments.start, start))
-        own = {name: values[draw] for name, values in draws.items() if name.startswith("level_")}
-        counts = segments.counts(past.table)
-        levels = LevelPaths(level, own, block[-1] - block[:-1], counts, integrals[draw])
-        return levels, np.array(highest)[draw]
+        if not isinstance(level, AdaptiveLevel):
+            return start_anchored(level, self.intensity, data, draws, draw)
+        levels = AdaptivePaths(level, self.intensity, data, draws, draw)
+        return levels, levels.ceiling
+
+    def at_origins(self, draws: Draws, origins: Floats) -> Sequence[Draws]:
+        """Return draws to simulate from each origin, with the work that they share done once."""
+        if isinstance(self.level, AdaptiveLevel) and len(self.data.window) == 1:
+            return with_levels(self.level, self.intensity, self.data, draws, origins)
+        return [draws] * len(origins)
+
+
+def _advance(
+    launch: Launch, paths: Paths, window: Window, start: float, end: float, level: Floats
+) -> Step:
+    """Move over a stretch. Where it was not recorded nothing happens, as the likelihood has it."""
+    gaps = window.gaps.ravel()
+    steps = []
+    for low, high in pairwise([start, *gaps[(gaps > start) & (gaps < end)].tolist(), end]):
+        if window.recorded(np.array([low]))[0]:
+            steps.append(launch.advance(paths, low, high, level))
+        else:
+            nothing = launch.advance(paths, low, high, np.zeros_like(level))
+            steps.append(Step(nothing.events, np.zeros_like(level)))
+    return Step.join(steps)
 
 
 def continuous(process: ProcessLike) -> Process:
@@ -166,8 +177,6 @@ class Likelihood:
         The segment that each block covers.
     """
 
-    _summed: Terms | None = None
-
     def __init__(self, process: Process, scored: Table) -> None:
         data = process.data
         window, self._intensity, self._scored = data.window, process.intensity, scored
@@ -179,12 +188,20 @@ class Likelihood:
         if scored is not data.scored or len(data.history) + len(scored) < len(data.table):
             self._events = Table.join([data.history, scored]).sorted()
         is_scored = self._events.time >= window.start[self._events.sequence]
-        self._summed = process.intensity.summed_terms(self._events, is_scored, self._segments)
         self._magnitudes = process.intensity.log_magnitude_density(scored)
-        self._recorded, self._level = tensor(window.recorded(self._segments.start)), None
-        if process.level is not None:
-            counts = self._segments.counts(self._events)
-            self._level = LevelLikelihood(process.level, self._segments, counts)
+        recorded = window.recorded(self._segments.start)
+        self._recorded = tensor(recorded)
+        self._summed = None
+        self._anchored = None
+        self._adaptive = None
+        if isinstance(process.level, AdaptiveLevel):
+            given = self._intensity, self._segments, self._events, recorded
+            self._adaptive = AdaptiveLikelihood(process.level, *given)
+        else:
+            self._summed = self._intensity.summed_terms(self._events, is_scored, self._segments)
+            if process.level is not None:
+                counts = self._segments.counts(self._events)
+                self._anchored = LevelLikelihood(process.level, self._segments, counts)
         block = self.blocks.locate(Table.of(self._segments.start, sequence=self._segments.sequence))
         self._in_window = torch.from_numpy(np.flatnonzero(block >= 0))
         self._segment_block = torch.from_numpy(block[block >= 0])
@@ -194,19 +211,50 @@ class Likelihood:
         return self._intensity.terms(self._events, self._scored, self._segments)
 
     @cached_property
+    def _split_terms(self) -> SplitTerms:
+        cells = None if self._adaptive is None else self._adaptive.cells
+        return self._intensity.split_terms(self._events, self._scored, self._segments, cells)
+
+    @cached_property
     def _event_block(self) -> Tensor:
         return torch.from_numpy(self.blocks.locate(self._scored))
 
+    @cached_property
+    def _event_segment(self) -> Tensor:
+        return torch.from_numpy(self._segments.locate(self._scored))
+
     def parts(self, params: Params) -> tuple[Tensor, Tensor]:
         """Return log λ at each event, and each segment's survival term: -Λ if there is no level."""
-        log_rate, integrals = self._terms(params)
-        return log_rate, self._survival(params, integrals)
+        return self._parts(params, temporal=False)[0]
+
+    def _parts(self, params: Params, temporal: bool) -> list[tuple[Tensor, Tensor]]:
+        """Return the parts, and if ``temporal`` those of the times alone too."""
+        if self._adaptive is None:
+            log_rate, integrals = self._terms(params)
+            survival = self._survival(params, integrals)
+            times = [(self._total(params).log(), survival)] if temporal else []
+            return [(log_rate, survival), *times]
+        split = self._split_terms(params)
+        filtered = self._adaptive.filter(params, split)
+        slow, survival = self._adaptive(params, filtered)
+        slow = slow.index_select(0, self._event_segment)
+        log_rate = split.log_background
+        if split.excitation is not None:
+            log_rate = (slow * log_rate.exp() + split.excitation).log()
+        parts = [(log_rate, survival[self._in_window])]
+        if temporal:
+            total = self._total(params)
+            if split.excitation is not None:
+                total = total + (slow - 1) * self._background_total(params)
+            survival = self._adaptive(params, filtered, totals_only=True)[1]
+            parts.append((total.log(), survival[self._in_window]))
+        return parts
 
     def _survival(self, params: Params, integrals: Tensor) -> Tensor:
         integrals = integrals * self._recorded
-        if self._level is None:
+        if self._anchored is None:
             return -integrals
-        return self._level(params, integrals, self._intensity.growth(params))[self._in_window]
+        return self._anchored(params, integrals, self._intensity.growth(params))[self._in_window]
 
     def __call__(self, params: Params) -> Tensor:
         """Return the log-likelihood."""
@@ -219,9 +267,10 @@ class Likelihood:
 
     def share(self, part: int, parts: int) -> Term:
         """Return the terms of every ``parts``-th event, with that share of the survival term."""
-        some, scored = copy.copy(self), self._scored[part::parts]
-        some._terms = self._intensity.terms(self._events, scored, self._segments)
-        some._magnitudes = self._intensity.log_magnitude_density(scored)
+        some = copy.copy(self)
+        some.__dict__ = without_caches(self)
+        some._scored = self._scored[part::parts]
+        some._magnitudes = self._intensity.log_magnitude_density(some._scored)
 
         def term(params: Params) -> Tensor:
             log_rate, survival = some.parts(params)
@@ -238,13 +287,16 @@ class Likelihood:
 
         If ``temporal``, a second row holds that of the times alone, whatever the places and marks.
         """
-        log_rate, survival = self.parts(params)
-        base = survival.new_zeros(len(self.blocks)).index_add(0, self._segment_block, survival)
-        whole = base.index_add(0, self._event_block, log_rate)
-        if not temporal:
-            return whole
-        return torch.stack([whole, base.index_add(0, self._event_block, self._total(params).log())])
+        rows = []
+        for log_rate, survival in self._parts(params, temporal):
+            row = survival.new_zeros(len(self.blocks)).index_add(0, self._segment_block, survival)
+            rows.append(row.index_add(0, self._event_block, log_rate))
+        return torch.stack(rows) if temporal else rows[0]
 
     @cached_property
     def _total(self) -> Term:
         return self._intensity.total_rate(self._events, self._scored)
+
+    @cached_property
+    def _background_total(self) -> Term:
+        return self._intensity.background_rate(self._events, self._scored)

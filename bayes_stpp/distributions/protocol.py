@@ -1,6 +1,6 @@
 """What the engine needs of a process, whether its events are single or counted in bins."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -63,6 +63,9 @@ class ProcessLike(Protocol):
 
     def check_bins(self, edges: Floats) -> None:
         """Refuse bins that the process cannot be counted in."""
+
+    def at_origins(self, draws: Draws, origins: Floats) -> Sequence[Draws]:
+        """Return draws to simulate from each origin, with the work that they share done once."""
 
     def simulate(
         self, sequence: int, draws: Draws, draw: Ints, budget: Budget, rng: np.random.Generator

@@ -138,8 +138,12 @@ def backtest(
                 current = update(current, known, progress=False, workers=pool)
                 program, shown = observe(current.program, events)
             params = spread_out(current.draws, PARAMETER_DRAWS)
-            one = partial(_from_origin, program, shown, params, cells, draws, max_events)
-            for part in pool.map(one, tasks[first:][:refit]):
+            some = tasks[first:][:refit]
+            starts = np.array([edges[0] for edges, _ in some])
+            process = program.on(shown.between(starts[0], starts[-1]))
+            prepared = zip(process.at_origins(params, starts), some, strict=True)
+            one = partial(_from_origin, program, shown, cells, draws, max_events)
+            for part in pool.map(one, [(at_origin, *task) for at_origin, task in prepared]):
                 parts.append(part)
                 advance()
     warn_about(fit, np.concatenate([part.exhausted for part in parts]))
@@ -164,10 +168,10 @@ def backtest(
 def _from_origin(
     program: Program,
     data: Observation,
-    params: Draws,
     cells: Cells,
     draws: int,
     max_events: int | None,
+    params: Draws,
     edges: Floats,
     seed: int,
 ) -> Counted:

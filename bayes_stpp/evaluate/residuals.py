@@ -10,7 +10,10 @@ from bayes_stpp.data.window import Segments
 from bayes_stpp.distributions.process import Process
 from bayes_stpp.evaluate.check import ALARM, Check
 from bayes_stpp.intensities.background.calendar import DAYS, weekday
-from bayes_stpp.intensities.level import LevelLikelihood
+from bayes_stpp.intensities.base import Term
+from bayes_stpp.intensities.level.adaptive import AdaptiveLevel
+from bayes_stpp.intensities.level.anchored import LevelLikelihood
+from bayes_stpp.intensities.level.likelihood import AdaptiveLikelihood
 from bayes_stpp.intensities.paths import Draws, count_draws, params_at
 from bayes_stpp.ops.arrays import Floats, tensor
 
@@ -42,16 +45,11 @@ class Compensator:
         values[:, 0] += rng.random(len(values)) * room * (1 - 1e-6)
         table = Table.join([data.history, Table(values)]).sorted()
         pieces, _ = process.segments(cuts).split(table)
-        counts, integral = pieces.counts(table), process.intensity.integral(table, pieces)
-        level = process.level and LevelLikelihood(process.level, pieces, counts)
-        expected, recorded = np.zeros(len(pieces)), tensor(window.recorded(pieces.start))
+        counts = pieces.counts(table)
+        compensator = _compensator(process, table, pieces)
         with torch.no_grad():
-            for index in range(count_draws(draws)):
-                params = params_at(draws, index)
-                areas = integral(params) * recorded
-                if level:
-                    areas = level.compensator(params, areas, process.intensity.growth(params))
-                expected += areas.numpy() / count_draws(draws)
+            each = (compensator(params_at(draws, index)) for index in range(count_draws(draws)))
+            expected = sum(each, tensor(0.0)).numpy() / count_draws(draws)
         own = window.holds(pieces.start, pieces.sequence)
         self.pieces = Segments(pieces.sequence[own], pieces.start[own], pieces.end[own])
         self.expected, self.counts, self.domain = expected[own], counts[own], data.domain
@@ -60,6 +58,23 @@ class Compensator:
         """Return the rescaled waits between events, with the sequences laid end to end."""
         before = np.cumsum(self.expected) - self.expected
         return np.diff(np.repeat(before, self.counts), prepend=0)
+
+
+def _compensator(process: Process, events: Table, pieces: Segments) -> Term:
+    """Return -log P(no event) over each piece, given all that came before it."""
+    intensity, level = process.intensity, process.level
+    recorded = process.data.window.recorded(pieces.start)
+    if isinstance(level, AdaptiveLevel):
+        adaptive = AdaptiveLikelihood(level, intensity, pieces, events, recorded)
+        split = intensity.split_terms(events, events[:0], pieces)
+        return lambda params: adaptive.compensator(adaptive.filter(params, split(params)))
+    integral = intensity.integral(events, pieces)
+    if level is None:
+        return lambda params: integral(params) * tensor(recorded)
+    anchored = LevelLikelihood(level, pieces, pieces.counts(events))
+    return lambda params: anchored.compensator(
+        params, integral(params) * tensor(recorded), intensity.growth(params)
+    )
 
 
 def rescaling_check(compensator: Compensator) -> Check:

@@ -2,11 +2,10 @@
 
 from abc import abstractmethod
 
-from torch import Tensor
-
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
-from bayes_stpp.intensities.base import Intensity, Params, Term, Terms
+from bayes_stpp.intensities.base import Intensity, Params, Split, SplitTerms, Term, Terms, joined
+from bayes_stpp.intensities.tiling import LevelCells
 
 
 class Additive(Intensity):
@@ -43,13 +42,29 @@ class Additive(Intensity):
         triggered = self._triggered_integral(events, segments)
         return lambda params: base(params) + triggered(params)
 
-    def terms(self, events: Table, queries: Table, segments: Segments) -> Terms:
-        base = self.background.terms(events, queries, segments)
-        excited = self.excitation(events, queries)
+    def background_rate(self, events: Table, queries: Table) -> Term:
+        return self.background.total_rate(events, queries)
+
+    def _triggered_by_cell(
+        self, events: Table, segments: Segments, cells: LevelCells | None
+    ) -> Term:
+        """Return the triggered part of the integral, ``[segments, cells]``."""
         triggered = self._triggered_integral(events, segments)
+        return lambda params: triggered(params)[:, None]
 
-        def terms(params: Params) -> tuple[Tensor, Tensor]:
-            log_rate, integral = base(params)
-            return (log_rate.exp() + excited(params)).log(), integral + triggered(params)
+    def split_terms(
+        self, events: Table, queries: Table, segments: Segments, cells: LevelCells | None = None
+    ) -> SplitTerms:
+        base = self.background.split_terms(events, queries, segments, cells)
+        excited = self.excitation(events, queries) if len(queries) else None
+        triggered = self._triggered_by_cell(events, segments, cells)
 
-        return terms
+        def split(params: Params) -> Split:
+            log_rate, integral = base(params)[:2]
+            excitation = log_rate if excited is None else excited(params)
+            return Split(log_rate, integral, excitation, triggered(params))
+
+        return split
+
+    def terms(self, events: Table, queries: Table, segments: Segments) -> Terms:
+        return joined(self.split_terms(events, queries, segments))

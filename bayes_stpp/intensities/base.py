@@ -3,12 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 from torch import Tensor
 
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.paths import Launch, Paths
+from bayes_stpp.intensities.tiling import LevelCells
 from bayes_stpp.ops.arrays import Bools
 
 #: One value of every parameter, as float64 tensors.
@@ -16,6 +18,34 @@ Params = Mapping[str, Tensor]
 #: A differentiable function of the parameters, with all else worked out beforehand.
 Term = Callable[[Params], Tensor]
 Terms = Callable[[Params], tuple[Tensor, Tensor]]
+
+
+class Split(NamedTuple):
+    """λ at some queries and its integrals, as the background's part and the triggered part.
+
+    The integrals are ``[segments, cells]``. An intensity that is no such sum is all background.
+    """
+
+    log_background: Tensor
+    background: Tensor
+    excitation: Tensor | None = None
+    triggered: Tensor | None = None
+
+
+SplitTerms = Callable[[Params], Split]
+
+
+def joined(split_terms: SplitTerms) -> Terms:
+    """Add the two parts together again."""
+
+    def terms(params: Params) -> tuple[Tensor, Tensor]:
+        split = split_terms(params)
+        if split.excitation is None or split.triggered is None:
+            return split.log_background, split.background.sum(1)
+        log_rate = (split.log_background.exp() + split.excitation).log()
+        return log_rate, (split.background + split.triggered).sum(1)
+
+    return terms
 
 
 class Intensity(ABC):
@@ -29,6 +59,8 @@ class Intensity(ABC):
 
     #: The intensity is undefined before this time, so the level factor starts no earlier.
     earliest: float = -math.inf
+    #: Whether it can be integrated and simulated by cell, so that it takes local noise.
+    is_divisible: bool = False
 
     @abstractmethod
     def log_rate(self, events: Table, queries: Table) -> Term:
@@ -51,6 +83,22 @@ class Intensity(ABC):
         log_rate, integral = self.log_rate(events, queries), self.integral(events, segments)
         return lambda params: (log_rate(params), integral(params))
 
+    def split_terms(
+        self, events: Table, queries: Table, segments: Segments, cells: LevelCells | None = None
+    ) -> SplitTerms:
+        """Return ``terms`` with the background apart, which a lasting shift acts on alone."""
+        terms = self.terms(events, queries, segments)
+
+        def split(params: Params) -> Split:
+            log_rate, integral = terms(params)
+            return Split(log_rate, integral[:, None])
+
+        return split
+
+    def background_rate(self, events: Table, queries: Table) -> Term:
+        """Return the part of ``total_rate`` that ``split_terms`` counts as background."""
+        return self.total_rate(events, queries)
+
     def summed_terms(self, events: Table, scored: Bools, segments: Segments) -> Terms | None:
         """Return Σ log λ over the ``scored`` events and ``integral``, if that beats ``terms``."""
         return None
@@ -68,4 +116,8 @@ class Intensity(ABC):
 
         The level factor is kept below its inverse. ``None`` means that nothing can explode.
         """
+        return None
+
+    def delay(self, params: Params) -> Tensor | None:
+        """Return an offspring's mean delay, if few come much sooner. It raises that ceiling."""
         return None

@@ -41,7 +41,9 @@ class BranchingPaths(Paths):
 
     def advance(self, start: float, end: float, level: Floats) -> Step:
         launch, rng, budget = self.launch, self.launch.rng, self.launch.budget
-        generation, integral = self._background.advance(start, end, level)
+        generation, integral, _ = self._background.advance(
+            start, end, level * launch.factors.background
+        )
         found, candidates = [generation], Table.join(self._waiting)
         self._waiting = []
         while len(generation) or len(candidates):
@@ -68,4 +70,5 @@ class BranchingPaths(Paths):
         step = Step(Table.join(found), integral)
         if not launch.tracked:
             return step
-        return Step(step.events, integral + self.triggered(step, start, end))
+        triggered = self.triggered(step, start, end)
+        return Step(step.events, integral + triggered, triggered)

@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from bayes_stpp.data.table import Table
+from bayes_stpp.intensities.tiling import LevelCells
 from bayes_stpp.ops.arrays import Bools, Floats, Ints, tensor
 
 #: Many values of every parameter: arrays whose first axis runs over draws.
@@ -57,6 +58,33 @@ class Budget:
         return np.where(self.exhausted, 0.0, factor)
 
 
+@dataclass(eq=False)
+class Factors:
+    """What multiplies each path's intensity in the current block, besides its level.
+
+    Attributes
+    ----------
+    background
+        A factor on the background alone, for an intensity whose ``split_terms`` has two parts.
+    local
+        A factor in each of the ``cells``, ``[paths, cells]``, for one that ``is_divisible``.
+    """
+
+    background: Floats | float = 1.0
+    cells: LevelCells | None = None
+    local: Floats | None = None
+
+    def peak(self) -> Floats | float:
+        """Return each path's highest local factor."""
+        return 1.0 if self.local is None else self.local.max(axis=1)
+
+    def at(self, events: Table) -> Floats | float:
+        """Return the local factor of each event, whose sequence column holds its path."""
+        if self.local is None or self.cells is None:
+            return 1.0
+        return self.local[events.sequence, self.cells.locate(events)]
+
+
 @dataclass(frozen=True, eq=False)
 class Launch:
     """All that a batch of paths starts from.
@@ -83,6 +111,7 @@ class Launch:
     budget: Budget
     rng: np.random.Generator
     watchers: list[tuple[Floats, Callable[[Table, float], None]]] = field(default_factory=list)
+    factors: Factors = field(default_factory=Factors)
 
     def __len__(self) -> int:
         return len(self.draw)
@@ -99,8 +128,7 @@ class Launch:
             steps.append(paths.advance(low, high, level))
             for _, observe in self.watchers:
                 observe(steps[-1].events, high)
-        integral = np.sum([step.integral for step in steps], axis=0)
-        return Step(Table.join([step.events for step in steps]), integral)
+        return Step.join(steps)
 
 
 class Step(NamedTuple):
@@ -110,6 +138,15 @@ class Step(NamedTuple):
     events: Table
     #: Each path's total rate, before the level, integrated over the stretch.
     integral: Floats
+    #: The part of that integral that events triggered.
+    triggered: Floats | float = 0.0
+
+    @classmethod
+    def join(cls, steps: list["Step"]) -> "Step":
+        """Put consecutive steps together."""
+        integral = np.sum([step.integral for step in steps], axis=0)
+        triggered = sum(step.triggered for step in steps)
+        return cls(Table.join([step.events for step in steps]), integral, triggered)
 
 
 class Paths(ABC):

@@ -142,7 +142,7 @@ class _Dressed(Paths):
         self._inner, self._dress = inner, dress
 
     def advance(self, start: float, end: float, level: Floats) -> Step:
-        events, integral = self._inner.advance(start, end, level)
+        events, integral, _ = self._inner.advance(start, end, level)
         return Step(self._dress(events), integral)
 
 

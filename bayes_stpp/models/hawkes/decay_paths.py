@@ -33,7 +33,9 @@ class DecayPaths(Paths):
 
     def advance(self, start: float, end: float, level: Floats) -> Step:
         launch, budget = self.launch, self.launch.budget
-        arrivals, integral = self._background.advance(start, end, level)
+        arrivals, integral, _ = self._background.advance(
+            start, end, level * launch.factors.background
+        )
         arrivals = arrivals.sorted()
         firsts = np.searchsorted(arrivals.sequence, np.arange(len(launch) + 1))
         time, mark, counts, spent = _merge(
@@ -42,7 +44,7 @@ class DecayPaths(Paths):
             launch.rng,
         )  # fmt: skip
         path = np.repeat(np.arange(len(launch)), counts)
-        return Step(Table.of(time, mark=mark, sequence=path), integral + spent)
+        return Step(Table.of(time, mark=mark, sequence=path), integral + spent, spent)
 
 
 @numba.njit(cache=True, error_model="numpy")

@@ -34,7 +34,8 @@ from bayes_stpp.data.window import Segments
 from bayes_stpp.distributions.binned_counts import BinnedCounts
 from bayes_stpp.errors import InputError
 from bayes_stpp.intensities.base import Params
-from bayes_stpp.intensities.level import Level, LevelLikelihood, ceiling
+from bayes_stpp.intensities.level.anchored import LevelLikelihood
+from bayes_stpp.intensities.level.blocks import Level, ceiling
 from bayes_stpp.intensities.paths import Budget, Draws, params_at
 from bayes_stpp.models.sihp import flow_paths
 from bayes_stpp.models.sihp.flow_gradient import as_arrays, background_totals, expected_counts
@@ -188,6 +189,10 @@ class BinnedProcess:
         """The bins, each starting at its middle so that it falls in one block of the level."""
         middles = (self.edges[1:] + self.edges[:-1]) / 2
         return Segments(np.zeros(len(middles), np.int64), middles, self.edges[1:])
+
+    def at_origins(self, draws: Draws, origins: Floats) -> list[Draws]:
+        """Return the draws for each origin. Origins share no work."""
+        return [draws] * len(origins)
 
     def simulate(
         self, sequence: int, draws: Draws, draw: Ints, budget: Budget, rng: np.random.Generator

@@ -20,9 +20,10 @@ from torch import Tensor
 
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
-from bayes_stpp.intensities.base import Intensity, Params, Term, Terms
+from bayes_stpp.intensities.base import Intensity, Params, Split, SplitTerms, Term, Terms, joined
 from bayes_stpp.intensities.compensator import RemainingCompensator, decayed_at
 from bayes_stpp.intensities.paths import Launch, Paths, Step, params_at
+from bayes_stpp.intensities.tiling import LevelCells
 from bayes_stpp.models.hawkes.intensity import spectral_radius
 from bayes_stpp.models.tree_hawkes.leaf_sums import leaf_sums
 from bayes_stpp.models.tree_hawkes.partition import DrawnPartitions, Partition
@@ -144,11 +145,19 @@ class TreeIntensity(Intensity):
 
         return term
 
+    def background_rate(self, events: Table, queries: Table) -> Term:
+        return self.background.total_rate(events, queries)
+
     def terms(self, events: Table, queries: Table, segments: Segments) -> Terms:
+        return joined(self.split_terms(events, queries, segments))
+
+    def split_terms(
+        self, events: Table, queries: Table, segments: Segments, cells: LevelCells | None = None
+    ) -> SplitTerms:
         untriggered = self.background.integral(events, segments) if len(segments) else _nothing
         if not self.excited:
             log_rate = self.log_background(events, queries)
-            return lambda params: (log_rate(params), untriggered(params))
+            return lambda params: Split(log_rate(params), untriggered(params)[:, None])
         base = self._base(events, queries) if len(queries) else lambda _, density: density
         leftover, count = RemainingCompensator(events, segments), len(queries)
         owed = self.owed(events, Table.join([queries, leftover.edges]))
@@ -156,7 +165,7 @@ class TreeIntensity(Intensity):
         # In a likelihood the queries are the latest events, whose memberships are at hand.
         latest = count and np.array_equal(events.values[-count:], queries.values)
 
-        def terms(params: Params) -> tuple[Tensor, Tensor]:
+        def split(params: Params) -> Split:
             planes = self.partition.planes(params)
             areas, (by_leaf, weights, place) = self.partition.areas(planes), owed(params, planes)
             spread, heights = self.spread(areas), _heights(params, areas)
@@ -168,9 +177,10 @@ class TreeIntensity(Intensity):
             triggered = leftover.integral(
                 by_leaf[count:] @ (areas / spread), born.index_select(0, torch.from_numpy(place))
             )
-            return (base(params, density) + excited).log(), untriggered(params) + triggered
+            log_base = base(params, density).log()
+            return Split(log_base, untriggered(params)[:, None], excited, triggered[:, None])
 
-        return terms
+        return split
 
     def generation(self, params: Params) -> Tensor:
         """Return the offspring in each leaf of one offspring in each, borders' overlap included."""
@@ -180,6 +190,9 @@ class TreeIntensity(Intensity):
 
     def growth(self, params: Params) -> Tensor | None:
         return spectral_radius(self.generation(params)) if self.excited else None
+
+    def delay(self, params: Params) -> Tensor | None:
+        return params["time_scale"].min() if self.excited else None
 
     def paths(self, launch: Launch) -> Paths:
         return TreePaths(self, launch)
@@ -237,21 +250,23 @@ class TreePaths(Paths):
         return self._placed(path[parent], time, leaf), integral
 
     def advance(self, start: float, end: float, level: Floats) -> Step:
-        events, integral = self._background.advance(start, end, level)
+        events, integral, _ = self._background.advance(
+            start, end, level * self.launch.factors.background
+        )
         found = [self._immigrants(events)]
         if not self._excited:
             return Step(found[0], integral)
         owed, self._owed = self._owed, np.zeros_like(self._owed)
         path = np.arange(len(owed))
-        inherited, area = self._offspring(path, np.full(len(path), start), owed, end, level)
-        found, integral = [Table.join([*found, inherited])], integral + area
+        inherited, triggered = self._offspring(path, np.full(len(path), start), owed, end, level)
+        found = [Table.join([*found, inherited])]
         while len(parents := found[-1]):
             draw = self.launch.draw[parents.sequence]
             owed = _by_draw(self._trees.membership(parents.xy, draw), self._matrix, draw)
             children, area = self._offspring(parents.sequence, parents.time, owed, end, level)
             found.append(children)
-            integral = integral + area
-        return Step(Table.join(found), integral)
+            triggered = triggered + area
+        return Step(Table.join(found), integral + triggered, triggered)
 
 
 @numba.njit(cache=True)

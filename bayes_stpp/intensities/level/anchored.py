@@ -1,4 +1,4 @@
-"""The level factor: a gamma multiplier on the whole intensity, new in each block of time.
+"""The anchored level of ``sihp`` and of fits in format version 1: one gamma factor in each block.
 
     level_k ~ Gamma(a + gain · Σ_{j<k} δ^(k-j) N_j,  a + gain · Σ_{j<k} δ^(k-j) Λ_j)
 
@@ -8,59 +8,24 @@ a = 1 / ``level_sd``² is never discounted, which anchors the level at 1; δ = e
 reaches 1, so no path can explode. The level is integrated out of the likelihood in closed form.
 """
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from bayes_stpp.data.clock import Clock
-from bayes_stpp.data.stored import storable
-from bayes_stpp.data.window import Segments, Window
-from bayes_stpp.intensities.base import Params
-from bayes_stpp.intensities.paths import Draws
+from bayes_stpp.data.domain import Observation
+from bayes_stpp.data.window import Segments
+from bayes_stpp.intensities.base import Intensity, Params
+from bayes_stpp.intensities.level.blocks import Level, ceiling
+from bayes_stpp.intensities.paths import Draws, Launch, count_draws, params_at
 from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 from bayes_stpp.ops.gamma import draw_gamma_below, log_marginal
 from bayes_stpp.ops.scan import scan
 
-#: The level looks back this many blocks; at the longest default memory, 90, older ones weigh 3e-4.
-WARM_UP, LONGEST_MEMORY = 730, 90
-#: The ceiling when nothing can explode: a finite one keeps cascades' candidates few.
-_HIGHEST = 100.0
-
-
-def ceiling(growth: Tensor | None) -> Tensor:
-    """Return the highest level that keeps a process with this growth from exploding."""
-    return tensor(np.inf) if growth is None else 1 / growth.clamp(1 / _HIGHEST, 1.0)
-
-
-@storable("level")
-@dataclass(frozen=True)
-class Level:
-    """The blocks of the level factor, with edges at ``origin + k · block``."""
-
-    clock: Clock
-    origin: float
-    block: float
-
-    def edges(self, start: float, end: float) -> Floats:
-        """Return the edges of the blocks that cover a span."""
-        return self.clock.grid(self.origin, self.block, start, end)
-
-    def index(self, times: Floats) -> Ints:
-        """Number the blocks that hold these times, from the earliest of them."""
-        if not len(times):
-            return np.zeros(0, dtype=np.int64)
-        return np.searchsorted(self.edges(times.min(), times.max()), times, side="right") - 1
-
-    def segments(self, window: Window, earliest: float, cuts: Floats) -> Segments:
-        """Divide a window and the history that the level needs, at block edges and at ``cuts``."""
-        first = np.maximum(window.since, np.maximum(earliest, window.start - WARM_UP * self.block))
-        first = np.minimum(first, window.start)
-        edges = self.edges(first.min(), window.end.max())
-        segments = window.segments(np.union1d(edges, cuts), first)
-        return segments.split_at(window.start)
+#: The longest memory that the default prior allows, in blocks.
+LONGEST_MEMORY = 90
 
 
 class LevelLikelihood:
@@ -137,14 +102,39 @@ class LevelPaths:
         shape, rate = self._mass + self._gain * self._past + self._current
         return shape / rate
 
-    def draw(self, highest: Floats, rng: np.random.Generator) -> Floats:
+    def draw(self, launch: Launch) -> Floats:
         """Draw each path's level given all that it has seen."""
         shape, rate = self._mass + self._gain * self._past + self._current
-        return draw_gamma_below(shape, rate, highest, rng)
+        return draw_gamma_below(shape, rate, launch.ceiling, launch.rng)
 
-    def observe(self, counts: Ints | Floats, integrals: Floats) -> None:
+    def observe(
+        self, counts: Ints | Floats, integrals: Floats, triggered: Floats | float = 0.0
+    ) -> None:
         """Take in the counts and integrals of the rest of the block, and move to the next."""
         # An exhausted path's integral can overflow; its level no longer matters.
         rest = np.stack([counts, np.nan_to_num(integrals, posinf=0.0)])
         self._past = (self._past + self._current + rest) * self._discount
         self._current = np.zeros_like(self._past)
+
+
+def start_anchored(
+    level: Level, intensity: Intensity, data: Observation, draws: Draws, draw: Ints
+) -> tuple[LevelPaths, Floats]:
+    """Return each path's level at the start of one sequence's window, and its ceiling."""
+    start = float(data.window.start[0])
+    past = data.between(start, start)
+    segments = level.segments(past.window, intensity.earliest, past.window.gaps.ravel())
+    integral = intensity.integral(past.table, segments) if len(segments) else None
+    integrals = np.zeros((count_draws(draws), len(segments)))
+    highest = np.zeros(count_draws(draws))
+    with torch.no_grad():
+        for index, row in enumerate(integrals):
+            params = params_at(draws, index)
+            highest[index] = ceiling(intensity.growth(params))
+            if integral is not None:
+                row[:] = integral(params).numpy() * past.window.recorded(segments.start)
+    block = level.index(np.append(segments.start, start))
+    by_path = {name: values[draw] for name, values in draws.items() if name.startswith("level_")}
+    counts = segments.counts(past.table)
+    levels = LevelPaths(level, by_path, block[-1] - block[:-1], counts, integrals[draw])
+    return levels, highest[draw]

@@ -1,0 +1,173 @@
+"""The adaptive level in simulation: each path's filter learns from that path's own counts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy import special
+
+from bayes_stpp.data.domain import Observation
+from bayes_stpp.data.window import Window
+from bayes_stpp.intensities.base import Intensity, Params
+from bayes_stpp.intensities.level import filter, local_noise
+from bayes_stpp.intensities.level.adaptive import (
+    AdaptiveLevel,
+    Dynamics,
+    Prediction,
+    background_share,
+    predict,
+)
+from bayes_stpp.intensities.level.likelihood import AdaptiveLikelihood, Filtered, gamma_marginal
+from bayes_stpp.intensities.paths import Draws, Launch, count_draws, params_at
+from bayes_stpp.ops.arrays import Floats, Ints, tensor
+from bayes_stpp.ops.gamma import draw_gamma_below
+
+#: Draws that carry their level at an origin have entries whose names start with this.
+_PREFIX = "level at origin: "
+
+
+def with_levels(
+    level: AdaptiveLevel, intensity: Intensity, data: Observation, draws: Draws, origins: Floats
+) -> Sequence[Draws]:
+    """Return the draws once for each origin, with the level that the events before it imply.
+
+    The filter is causal, so one pass over the sequence serves every origin.
+    """
+    # A sliver past the last origin gives its block a state, even if nothing of it has been seen.
+    end = float(np.nextafter(origins[-1], np.inf))
+    events = data.table[data.table.time < origins[-1]]
+    window = Window(data.window.since, np.array([origins[0]]), np.array([end]), data.window.gaps)
+    segments = level.segments(window, intensity.earliest, np.union1d(origins, window.gaps))
+    recorded = window.recorded(segments.start)
+    likelihood = AdaptiveLikelihood(level, intensity, segments, events, recorded)
+    terms = intensity.split_terms(events, events[:0], segments, likelihood.cells)
+    stops = np.searchsorted(segments.start, origins).tolist()
+    rows = []
+    with torch.no_grad():
+        for index in range(count_draws(draws)):
+            params = params_at(draws, index)
+            filtered = likelihood.filter(params, terms(params))
+            rows.append([_at(likelihood, filtered, params, stop) for stop in stops])
+    return [
+        {**draws, **{_PREFIX + name: np.array([at[name] for at in row]) for name in row[0]}}
+        for row in zip(*rows, strict=True)
+    ]
+
+
+def _at(
+    likelihood: AdaptiveLikelihood, filtered: Filtered, params: Params, stop: int
+) -> dict[str, Floats]:
+    """Gather what is known at the start of a segment, the earlier part of its block included."""
+    blocks = likelihood.block.numpy()
+    block = blocks[stop]
+    seen = slice(np.searchsorted(blocks, block), stop)
+    dynamics = filtered.dynamics
+    known = {
+        "states": filtered.states[block],
+        "regimes": dynamics.regimes,
+        "settings": dynamics.settings,
+        "ceiling": dynamics.ceiling,
+        "counts": tensor(likelihood.counts[seen].sum(axis=0)),
+        "background": filtered.background[seen].sum(0),
+        "triggered": filtered.triggered[seen].sum(0),
+        "wild": dynamics.settings[filter.WILD_CHANCE],
+    }
+    share = None
+    if filtered.share is not None:
+        share = known["share"] = filtered.share[block]
+    if seen.start < stop:
+        slow, shape, rate = predict(known["states"], share, dynamics)
+        counts = known["counts"].numpy()[None]
+        integrals = (slow * known["background"] + known["triggered"])[None]
+        if likelihood.cells is None:
+            prediction = Prediction(slow, shape, rate)
+            by_kind = gamma_marginal(counts[0], integrals[0], prediction, dynamics.ceiling)
+        else:
+            law = shape[:, None], rate[:, None], params["level_local_sd"] ** -2, dynamics.ceiling
+            by_kind = local_noise.log_marginal(counts, integrals, *law)
+        log_odds = special.logit(float(known["wild"])) + float(by_kind[1] - by_kind[0])
+        known["wild"] = tensor(special.expit(log_odds))
+    return {name: value.numpy().copy() for name, value in known.items()}
+
+
+class AdaptivePaths:
+    """The level of each path, from the start of one sequence's window.
+
+    Attributes
+    ----------
+    ceiling
+        The most that may multiply each path's excitation.
+    """
+
+    def __init__(
+        self,
+        level: AdaptiveLevel,
+        intensity: Intensity,
+        data: Observation,
+        draws: Draws,
+        draw: Ints,
+    ) -> None:
+        if _PREFIX + "states" not in draws:
+            draws = with_levels(level, intensity, data, draws, data.window.start)[0]
+        known = {
+            name.removeprefix(_PREFIX): values[draw]
+            for name, values in draws.items()
+            if name.startswith(_PREFIX)
+        }
+        self.ceiling = known["ceiling"]
+        self._states = known["states"]
+        self._regimes = known["regimes"]
+        self._settings = known["settings"]
+        self._share = tensor(known["share"]) if "share" in known else None
+        self._wild = known["wild"]
+        #: The counts and the two integrals so far in the block, ``[3, paths, cells]``.
+        self._seen = np.stack([known["counts"], known["background"], known["triggered"]])
+        self._cells = level.cells_of(intensity)
+        self._local = None if self._cells is None else draws["level_local_sd"][draw] ** -2
+
+    def _predict(self) -> tuple[Prediction, Floats]:
+        """Return the block's prediction, and its integral so far in each cell."""
+        dynamics = Dynamics(*map(torch.from_numpy, (self._regimes, self._settings, self.ceiling)))
+        prediction = predict(torch.from_numpy(self._states), self._share, dynamics)
+        prediction = Prediction(*(part.numpy() for part in prediction))
+        return prediction, prediction.slow[:, None] * self._seen[1] + self._seen[2]
+
+    def mean(self) -> Floats:
+        """Return the expected factor on the background, were there no ceiling and no cells."""
+        (slow, shape, rate), integrals = self._predict()
+        usual, wild = (shape + self._seen[0].sum(axis=1)) / (rate + integrals.sum(axis=1))
+        return slow * (usual + self._wild * (wild - usual))
+
+    def draw(self, launch: Launch) -> Floats:
+        """Draw each path's level for the rest of the block, and set the launch's other factors."""
+        rng = launch.rng
+        (slow, shapes, rates), integrals = self._predict()
+        is_wild = rng.random(len(slow)) < self._wild
+        shape = np.where(is_wild, shapes[1], shapes[0])
+        rate = np.where(is_wild, rates[1], rates[0])
+        counts = self._seen[0]
+        if self._local is not None and integrals.any():
+            law = shape, rate, self._local, self.ceiling
+            level = local_noise.draw_level(counts, integrals, *law, rng)
+        else:
+            law = shape + counts.sum(axis=1), rate + integrals.sum(axis=1), self.ceiling
+            level = draw_gamma_below(*law, rng)
+        launch.factors.background = slow
+        if self._local is not None:
+            local = self._local[:, None]
+            launch.factors.cells = self._cells
+            launch.factors.local = rng.gamma(local + counts) / (local + level[:, None] * integrals)
+        return level
+
+    def observe(
+        self, counts: Ints | Floats, integrals: Floats, triggered: Floats | float = 0.0
+    ) -> None:
+        """Take in the rest of the block, whose ``integrals`` include the ``triggered`` part."""
+        rest = np.stack(np.broadcast_arrays(counts, integrals - triggered, triggered))
+        # An exhausted path's integral can overflow; its level no longer matters.
+        totals = self._seen.sum(axis=2) + np.where(np.isfinite(rest).all(axis=0), rest, 0.0)
+        if self._share is not None:
+            self._share = background_share(*map(torch.from_numpy, (self._states, *totals[1:])))
+        filter.advance_paths(self._states, *totals, self._regimes, self._settings)
+        self._seen = np.zeros_like(self._seen)
+        self._wild = self._settings[:, filter.WILD_CHANCE]
