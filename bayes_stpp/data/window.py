@@ -120,6 +120,18 @@ class Segments:
         end = np.where(closes, self.end[parent], np.roll(starts.time, -1))
         return Segments(starts.sequence, starts.time, end), parent
 
+    def cut(self, times: Floats) -> tuple["Segments", Ints]:
+        """Divide every sequence further at the same times; also return each piece's segment."""
+        times = np.unique(times)
+        first = np.searchsorted(times, self.start, side="right")
+        counts = np.maximum(np.searchsorted(times, self.end) - first, 0) + 1
+        parent = np.repeat(np.arange(len(self)), counts)
+        rank = np.arange(len(parent)) - (np.cumsum(counts) - counts)[parent]
+        padded, at = np.append(times, np.nan), first[parent] + rank
+        start = np.where(rank == 0, self.start[parent], padded[at - 1])
+        end = np.where(rank == counts[parent] - 1, self.end[parent], padded[at])
+        return Segments(self.sequence[parent], start, end), parent
+
     def split_at(self, times: Floats) -> "Segments":
         """Divide the segments further at one time for each sequence."""
         return self.split(Table.of(times, sequence=np.arange(len(times))))[0]

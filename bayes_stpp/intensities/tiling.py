@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import shapely
 
 from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.region import Region
@@ -51,6 +52,11 @@ class Tiling:
         """Return the middle of each tile, ``[tiles, 2]``."""
         row, column = np.divmod(np.arange(len(self)), self.columns)
         return self.corner + (np.column_stack([column, row]) + 0.5) * self.side
+
+    def boxes(self) -> np.ndarray:
+        """Return the tiles as polygons."""
+        centres = self.centres()
+        return shapely.box(*(centres - self.side / 2).T, *(centres + self.side / 2).T)
 
     def merged(self, factor: int) -> "Tiling":
         """Join the tiles in squares of ``factor`` to a side."""

@@ -4,6 +4,7 @@ from typing import TypedDict
 
 from bayes_stpp.data.bins import Bins
 from bayes_stpp.data.context.covariates import TimeCovariates, ZoneCovariates
+from bayes_stpp.data.context.holidays import Holidays
 from bayes_stpp.data.context.maps import MapImage
 from bayes_stpp.data.context.notices import Notices
 from bayes_stpp.data.context.roads import Incidents, RoadNetwork
@@ -15,6 +16,7 @@ class Context(TypedDict, total=False):
 
     time_covariates: TimeCovariates
     zone_covariates: ZoneCovariates
+    holidays: Holidays
     map: MapImage
     notices: Notices
     network: RoadNetwork

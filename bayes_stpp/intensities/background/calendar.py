@@ -1,4 +1,4 @@
-"""The background's course in time: cycles of the local clock, and covariates.
+"""The background's course in time: cycles of the local clock, holidays and covariates.
 
     log course(t) = Σ features(t) · coefficients
 
@@ -16,12 +16,14 @@ from torch import Tensor
 
 from bayes_stpp.data.clock import HOUR, Clock
 from bayes_stpp.data.context.covariates import TimeCovariates
+from bayes_stpp.intensities.background.holidays import HolidayTerms
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.intensities.paths import Draws, count_draws
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 
 YEAR = 365.2425
 DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+_HOLIDAY_EFFECTS = ("holiday_effect", "holiday_own")
 
 
 def weekday(wall: Floats) -> Ints:
@@ -72,16 +74,25 @@ class Calendar:
     covariates: TimeCovariates | None = None
     mean: Floats | float = 0.0
     spread: Floats | float = 1.0
+    holidays: HolidayTerms | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters that hold the coefficients, in the features' order."""
         return self.cycles + (("time_effect",) if self.covariates else ())
 
+    def covering(self, *times: Floats) -> "Slots":
+        """Return the slots that cover all these times."""
+        every = np.concatenate(times)
+        if not len(every):
+            earliest = self.covariates.edges[0] if self.covariates else -np.inf
+            every = np.array([max(self.origin, earliest)])
+        return self.slots(float(every.min()), float(every.max()))
+
     def slots(self, start: float, end: float) -> "Slots":
         """Divide a span into the slots on which the course is constant."""
         edges = np.array([start, end])
-        if self.cycles:
+        if self.cycles or self.holidays:
             hourly = "daily" in self.cycles or self.clock.timezone
             edges = self.clock.grid(self.origin, HOUR if hourly else 1.0, start, end)
         if self.covariates:
@@ -98,15 +109,31 @@ class Calendar:
         if self.covariates:
             values = (self.covariates.at(np.maximum(edges[:-1], start)) - self.mean) / self.spread
             features = np.hstack([features, values])
-        return Slots(edges, features, self.names)
+        if self.holidays is None:
+            return Slots(edges, features, self.names)
+        dates = np.floor(self.clock.local((edges[1:] + edges[:-1]) / 2)).astype(np.int64)
+        days, day = np.unique(dates, return_inverse=True)
+        return Slots(edges, features, self.names, (day, self.holidays.features(days)))
 
 
 class Slots:
-    """Consecutive stretches of time with their features, ``[slots, features]``."""
+    """Consecutive stretches of time with their features, ``[slots, features]``.
 
-    def __init__(self, edges: Floats, features: Floats, names: tuple[str, ...]) -> None:
+    Parameters
+    ----------
+    holidays
+        The number of each slot's day, and each day's indicators.
+    """
+
+    def __init__(
+        self,
+        edges: Floats,
+        features: Floats,
+        names: tuple[str, ...],
+        holidays: tuple[Ints, Floats] | None = None,
+    ) -> None:
         self.edges, self._features, self._names = edges, torch.from_numpy(features), names
-        self._widths = tensor(np.diff(edges))
+        self._widths, self._holidays = tensor(np.diff(edges)), holidays
 
     def index(self, times: Floats) -> Ints:
         """Find the slot of each time."""
@@ -114,14 +141,25 @@ class Slots:
 
     def log_course(self, params: Params) -> Tensor:
         """Return the log course in each slot, ``[slots]``."""
-        if not self._names:
-            return torch.zeros_like(self._widths)
-        return self._features @ torch.cat([params[name] for name in self._names])
+        value = torch.zeros_like(self._widths)
+        if self._names:
+            value = self._features @ torch.cat([params[name] for name in self._names])
+        if self._holidays is None:
+            return value
+        day, indicators = map(torch.from_numpy, self._holidays)
+        effects = torch.cat([params[name].ravel() for name in _HOLIDAY_EFFECTS])
+        return value + (indicators @ effects).index_select(0, day)
 
     def courses(self, draws: Draws, slots: slice = slice(None)) -> Floats:
         """Return the course in some slots for every draw, ``[draws, slots]``."""
-        columns = [np.empty((count_draws(draws), 0)), *(draws[name] for name in self._names)]
-        return np.exp(np.hstack(columns) @ self._features.numpy()[slots].T)
+        count = count_draws(draws)
+        columns = [np.empty((count, 0)), *(draws[name] for name in self._names)]
+        values = np.hstack(columns) @ self._features.numpy()[slots].T
+        if self._holidays is not None:
+            day, indicators = self._holidays
+            effects = np.hstack([draws[name].reshape(count, -1) for name in _HOLIDAY_EFFECTS])
+            values += effects @ indicators[day[slots]].T
+        return np.exp(values)
 
     def integrator(self, start: Floats, end: Floats) -> Callable[[Tensor], Tensor]:
         """Return a function from the log course to its integral over each interval."""

@@ -1,22 +1,18 @@
-"""Where events have lately been: discounted counts in tiles of the region.
+"""The drift of fits in format 1: discounted counts in tiles. Newer fits have a local level.
 
 Districts rise and fall over months, while the pattern within one lasts for years. So the surface
 takes its fine detail from all its anchors, and each district's share from these recent counts.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_stpp.data.region import Region
 from bayes_stpp.data.stored import storable
 from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.paths import Launch
 from bayes_stpp.ops.arrays import Floats, Ints
 
-#: Tiles to a side of a square of the region's area, and the most along its bounding box.
-_TILES_ACROSS, _MAX_ACROSS = 16, 64
 #: A tile's anchors are reweighted by at most this factor, and as if it had this many more events
 #: at its usual share, so that a tile with few anchors can neither dominate nor vanish.
 _HIGHEST, _PRIOR_COUNT = 4.0, 5.0
@@ -37,14 +33,6 @@ class Drift:
     origin: float
     epoch: float
     memory: float
-
-    @classmethod
-    def over(cls, region: Region, origin: float, epoch: float, memory: float) -> "Drift":
-        """Tile a region."""
-        low, high = np.reshape(region.shape.bounds, (2, 2))
-        side = max(math.sqrt(region.area) / _TILES_ACROSS, (high - low).max() / _MAX_ACROSS)
-        columns, rows = np.ceil((high - low) / side).astype(int).tolist()
-        return cls(low, float(side), columns, rows, origin, epoch, memory)
 
     @property
     def size(self) -> int:

@@ -1,6 +1,8 @@
 """A Poisson intensity that separates into a rate, a course in time and a surface.
 
 λ(t, s, k) = rate[k] · course(t) · density(s | k)
+
+Local levels then tilt the marks' shares and each mark's density, and leave the total as it is.
 """
 
 from collections.abc import Callable
@@ -13,44 +15,44 @@ from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.background.calendar import Calendar, Slots
 from bayes_stpp.intensities.background.drift import DriftPaths
+from bayes_stpp.intensities.background.local import LocalLevel, LocalPaths
 from bayes_stpp.intensities.background.surface import Surface
-from bayes_stpp.intensities.base import Intensity, Params, Term, Terms
+from bayes_stpp.intensities.background.tilt import Tilt
+from bayes_stpp.intensities.base import Intensity, Params, Split, SplitTerms, Term, Terms, joined
 from bayes_stpp.intensities.paths import Launch, Paths, Step, thin, times_within
+from bayes_stpp.intensities.tiling import LevelCells
 from bayes_stpp.ops.arrays import Floats, Ints, choose
+
+_SMALL_ROUND = 1000
+#: Gives the log factor on λ at some queries, and the cells' shares at some moments.
+_Shares = Callable[[Params], tuple[Tensor | float, Tensor]]
 
 
 class Background(Intensity):
     """The separable background. ``surface`` is ``None`` in time alone."""
 
-    def __init__(self, calendar: Calendar, surface: Surface | None) -> None:
+    def __init__(
+        self,
+        calendar: Calendar,
+        surface: Surface | None,
+        places: LocalLevel | None = None,
+        marks: LocalLevel | None = None,
+        kinds: int = 1,
+    ) -> None:
         self.calendar, self.surface = calendar, surface
+        self.places, self.marks, self._kinds = places, marks, kinds
+        self.is_divisible = surface is None or surface.drift is None
         if calendar.covariates:
             self.earliest = float(calendar.covariates.edges[0])
 
     def slots(self, *times: Floats) -> Slots:
         """Return the slots that cover all these times."""
-        every = np.concatenate(times)
-        if not len(every):
-            every = np.array([max(self.calendar.origin, self.earliest)])
-        return self.calendar.slots(float(every.min()), float(every.max()))
-
-    def _log_rate(
-        self, slots: Slots, events: Table, queries: Table
-    ) -> Callable[[Params, Tensor], Tensor]:
-        slot, mark = torch.from_numpy(slots.index(queries.time)), torch.from_numpy(queries.mark)
-        density = None if self.surface is None else self.surface.density(events, queries)
-
-        def log_rate(params: Params, log_course: Tensor) -> Tensor:
-            own = params["rate"].log()
-            value = log_course.index_select(0, slot) + (own[mark] if own.dim() else own)
-            return value if density is None else value + density(params).log()
-
-        return log_rate
+        return self.calendar.covering(*times)
 
     def log_rate(self, events: Table, queries: Table) -> Term:
-        slots = self.slots(queries.time, np.nextafter(queries.time, np.inf))
-        log_rate = self._log_rate(slots, events, queries)
-        return lambda params: log_rate(params, slots.log_course(params))
+        nothing = Segments(np.empty(0, np.int64), *np.empty((2, 0)))
+        terms = self.split_terms(events, queries, nothing)
+        return lambda params: terms(params).log_background
 
     def total_rate(self, events: Table, queries: Table) -> Term:
         slots = self.slots(queries.time, np.nextafter(queries.time, np.inf))
@@ -63,15 +65,80 @@ class Background(Intensity):
         return lambda params: params["rate"].sum() * integrate(slots.log_course(params))
 
     def terms(self, events: Table, queries: Table, segments: Segments) -> Terms:
-        slots = self.slots(segments.start, segments.end, queries.time)
-        log_rate = self._log_rate(slots, events, queries)
-        integrate = slots.integrator(segments.start, segments.end)
+        return joined(self.split_terms(events, queries, segments))
 
-        def terms(params: Params) -> tuple[Tensor, Tensor]:
-            log_course = slots.log_course(params)
-            return log_rate(params, log_course), params["rate"].sum() * integrate(log_course)
+    def split_terms(
+        self, events: Table, queries: Table, segments: Segments, cells: LevelCells | None = None
+    ) -> SplitTerms:
+        after = np.nextafter(queries.time, np.inf)
+        slots = self.slots(segments.start, segments.end, queries.time, after)
+        slot, mark = torch.from_numpy(slots.index(queries.time)), torch.from_numpy(queries.mark)
+        density = None
+        if self.surface is not None and len(queries):
+            density = self.surface.density(events, queries)
+        pieces, parent = segments.cut(self._breaks(slots, cells))
+        integrate, segment = slots.integrator(pieces.start, pieces.end), torch.from_numpy(parent)
+        middles = Table.of((pieces.start + pieces.end) / 2, sequence=pieces.sequence)
+        by_tile = cells is not None and cells.tiling is not None
+        by_mark = cells is not None and not by_tile
+        of_places = self._of_places(events, queries, middles, cells if by_tile else None)
+        of_marks = self._of_marks(events, queries, middles if by_mark else middles[:0])
+
+        def terms(params: Params) -> Split:
+            log_course, rate = slots.log_course(params), params["rate"]
+            log_rate = log_course.index_select(0, slot) + (rate[mark] if rate.dim() else rate).log()
+            if density is not None:
+                log_rate = log_rate + density(params).log()
+            areas = (rate.sum() * integrate(log_course))[:, None]
+            for tilt, divides in ((of_places, by_tile), (of_marks, by_mark)):
+                if tilt is not None:
+                    log_factor, shares = tilt(params)
+                    log_rate = log_rate + log_factor
+                    areas = areas * shares if divides else areas
+            if len(pieces) > len(segments):
+                areas = areas.new_zeros(len(segments), areas.shape[1]).index_add(0, segment, areas)
+            return Split(log_rate, areas)
 
         return terms
+
+    def _breaks(self, slots: Slots, cells: LevelCells | None) -> Floats:
+        """Return the times at which the cells' shares may change."""
+        if cells is None:
+            return np.empty(0)
+        local = self.marks if cells.tiling is None else self.places
+        if local is not None:
+            return local.breaks(slots.edges[0], slots.edges[-1])
+        return np.empty(0) if self.surface is None else self.surface.folds
+
+    def _of_places(
+        self, events: Table, queries: Table, moments: Table, cells: LevelCells | None
+    ) -> _Shares | None:
+        surface, kinds, tiles = self.surface, self._kinds, cells.tiling if cells else None
+        if surface is None or (self.places is None and tiles is None):
+            return None
+        if self.places is None:
+            assert tiles is not None
+            plain, row = surface.tile_masses(tiles, 1), torch.from_numpy(surface.row(moments, 1))
+            return lambda params: (0.0, plain(params).index_select(0, row))
+        tiling = self.places.tiling
+        assert tiling is not None
+        cell = np.zeros(len(tiling), np.int64) if tiles is None else tiles.locate(tiling.centres())
+        moments = moments[:0] if tiles is None else moments
+        base = np.concatenate([surface.row(queries, kinds), surface.row(moments, kinds)])
+        tilt = Tilt(self.places, events, queries, moments, base, cell)
+        masses = surface.tile_masses(tiling, kinds)
+        return lambda params: tilt(params, masses(params))
+
+    def _of_marks(self, events: Table, queries: Table, moments: Table) -> _Shares | None:
+        def shares(params: Params) -> Tensor:
+            return params["rate"].reshape(1, -1) / params["rate"].sum()
+
+        if self.marks is None:
+            return (lambda params: (0.0, shares(params))) if len(moments) else None
+        cell = np.arange(self._kinds) * (len(moments) > 0)
+        base = np.zeros(len(queries) + len(moments), dtype=np.int64)
+        tilt = Tilt(self.marks, events, queries, moments, base, cell)
+        return lambda params: tilt(params, shares(params))
 
     def paths(self, launch: Launch) -> "BackgroundPaths":
         return BackgroundPaths(self, launch)
@@ -85,6 +152,10 @@ class BackgroundPaths(Paths):
         self.slots = background.calendar.slots(launch.start, launch.end)
         self._surface = surface = background.surface
         self._drift = DriftPaths(surface.drift, launch) if surface and surface.drift else None
+        self._places, self._marks = (
+            None if local is None else LocalPaths(local, launch)
+            for local in (background.places, background.marks)
+        )
         self._rates = launch.draws["rate"].reshape(len(launch.draws["rate"]), -1)
 
     def totals(self, slots: slice = slice(None)) -> Floats:
@@ -93,12 +164,18 @@ class BackgroundPaths(Paths):
 
     def dress(self, path: Ints, time: Floats) -> Table:
         """Draw marks and places for events at these times."""
-        mark = choose(self._rates, self.launch.draw[path], self.launch.rng)
-        events = Table.of(time, mark=mark, sequence=path)
-        if self._surface is None:
-            return events
+        bare = Table.of(time, sequence=path)
+        events = _tilted(self._mark, bare, self._marks)
+        return events if self._surface is None else _tilted(self._place, events, self._places)
+
+    def _mark(self, events: Table) -> Table:
+        mark = choose(self._rates, self.launch.draw[events.sequence], self.launch.rng)
+        return Table.of(events.time, mark=mark, sequence=events.sequence)
+
+    def _place(self, events: Table) -> Table:
+        assert self._surface is not None
         xy = self._surface.draw(self.launch, events, self._drift.recent if self._drift else None)
-        return Table.of(time, xy, mark, sequence=path)
+        return Table.of(events.time, xy, events.mark, sequence=events.sequence)
 
     def advance(self, start: float, end: float, level: Floats) -> Step:
         draw, rng, budget = self.launch.draw, self.launch.rng, self.launch.budget
@@ -106,12 +183,35 @@ class BackgroundPaths(Paths):
         totals = self.totals(slice(first, last + 1))
         integral = (totals @ np.diff(np.clip(self.slots.edges[first : last + 2], start, end)))[draw]
         bound = totals.max(axis=1)[draw]
-        scale = level * budget.affordable(level * integral)
+        factors = self.launch.factors
+        level = level * factors.peak()
+        scale = level * budget.affordable(level * integral / (1 if factors.local is None else 20))
         counts = rng.poisson(np.where(scale > 0, bound, 0.0) * scale * (end - start))
         path = np.repeat(np.arange(len(draw)), counts)
         time = times_within(start, end, len(path), rng)
         if len(draw) == 1:  # A lone path may be long, and is far cheaper to sort now than later.
             time.sort()
         kept = thin(totals[draw[path], self.slots.index(time) - first], bound[path], rng)
-        kept[kept] = budget.spend(path[kept])
-        return Step(self.dress(path[kept], time[kept]), integral)
+        if factors.local is None:
+            kept[kept] = budget.spend(path[kept])
+            return Step(self.dress(path[kept], time[kept]), integral)
+        events = self.dress(path[kept], time[kept])
+        kept = thin(factors.at(events), factors.local.max(axis=1)[events.sequence], rng)
+        kept[kept] = budget.spend(events.sequence[kept])
+        return Step(events[kept], integral)
+
+
+def _tilted(propose: Callable[[Table], Table], events: Table, local: LocalPaths | None) -> Table:
+    """Propose again for each event until the local level accepts."""
+    if local is None:
+        return propose(events)
+    values, pending = events.values.copy(), np.arange(len(events))
+    while len(pending):
+        # The last few get several tries at once, for a round costs the same however small.
+        rows = pending.repeat(min(1 + _SMALL_ROUND // len(pending), 8))
+        proposed = propose(events[rows])
+        accepted = np.flatnonzero(local.accept(proposed))
+        done, first = np.unique(rows[accepted], return_index=True)
+        values[done] = proposed.values[accepted[first]]
+        pending = np.setdiff1d(pending, done, assume_unique=True)
+    return Table(values)

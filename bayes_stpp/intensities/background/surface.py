@@ -7,12 +7,13 @@ at one scale from one set of *anchors*, every kernel normalised to the region. T
 is cut into folds of time, and within a fold the layers leave out that fold's own anchors.
 Otherwise each event would explain itself and its offspring, and the finest layer would always win.
 
-With drift, the anchors are reweighted towards the districts where events have lately been.
+In a fit of format 1, a drift reweights the anchors towards where events have lately been.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import shapely
@@ -21,14 +22,17 @@ from scipy import sparse
 from torch import Tensor
 
 from bayes_stpp.data.context.covariates import ZoneCovariates, weighted_moments
+from bayes_stpp.data.projection import polygons
 from bayes_stpp.data.region import Region, UniformSampler
-from bayes_stpp.data.stored import storable
+from bayes_stpp.data.stored import storable, without_caches
 from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.background.drift import Drift, factors
 from bayes_stpp.intensities.base import Params, Term
 from bayes_stpp.intensities.paths import Draws, Launch
+from bayes_stpp.intensities.tiling import Tiling
 from bayes_stpp.ops.arrays import Floats, Ints, choose, tensor
 from bayes_stpp.ops.lattice import Lattice, snap
+from bayes_stpp.ops.tiles import Tiles
 
 #: Given centres and a scale, each Gaussian's mass in each of some shapes, ``[centres, shapes]``.
 Inside = Callable[[Floats, float], sparse.csr_array]
@@ -107,14 +111,23 @@ class Layers:
 
     def masses(self, inside: Inside, flat: Floats, mark: Ints, fold: Ints) -> Floats:
         """Integrate over shapes that tile the region, ``[queries, scales, shapes]``."""
-        masses = np.tile(flat, (len(mark), len(self._scales), 1))
+        group = mark * self._anchors.by_mark
+        cells = (
+            max(group.max(initial=0), self._anchors.cell[-1] // self._stride) + 1
+        ) * self._stride
+
+        def visible(sums: Floats) -> Floats:
+            by_fold = sums.reshape(-1, self._stride, sums.shape[1])
+            return by_fold.sum(axis=1)[group] - by_fold[group, fold] * (fold > 0)[:, None]
+
+        seen = visible(np.bincount(self._anchors.cell, minlength=cells)[:, None])
+        masses = np.empty((len(mark), len(self._scales), len(flat)))
         for scale, lattice in enumerate(self._lattices):
             within = inside(lattice.centres, lattice.scale)
-            whole, ranges = within.sum(axis=1), zip(*self._visible(mark, fold), strict=True)
-            for row, (first, stop, skip, resume) in zip(masses, ranges, strict=True):
-                seen = np.concatenate([lattice.node[first:skip], lattice.node[resume:stop]])
-                if len(seen):
-                    row[scale] = np.bincount(seen, None, len(whole)) / whole @ within / len(seen)
+            entries = 1 / within.sum(axis=1)[lattice.node], (self._anchors.cell, lattice.node)
+            weights = sparse.csr_array(entries, shape=(cells, within.shape[0]))
+            sums = visible((weights @ within).toarray()).clip(0)
+            masses[:, scale] = np.where(seen > 0, sums / np.maximum(seen, 1), flat)
         return masses
 
     def draw(
@@ -220,26 +233,27 @@ class Surface:
         covariates: ZoneCovariates | None = None,
         drift: Drift | None = None,
     ) -> None:
-        self._region, self._folds, self._scales, self.drift = region, folds, len(scales), drift
+        self._region, self.folds, self._scales, self.drift = region, folds, len(scales), drift
         self._sets = [Layers(own, scales, region, len(folds) - 1, drift) for own in anchors]
         self._zones = None if covariates is None else ZoneBase(covariates, region)
+        self._tile_masses: dict[tuple[float, int], Term] = {}
 
     @cached_property
     def _uniform(self) -> Callable[[Ints, np.random.Generator], Floats]:
         return UniformSampler([self._region.shape])
 
     def _fold(self, time: Floats) -> Ints:
-        return np.searchsorted(self._folds, time, side="right") % len(self._folds)
+        return np.searchsorted(self.folds, time, side="right") % len(self.folds)
 
     def _layers(self, events: Table, queries: Table) -> Floats:
         """Evaluate every layer at queries of one sequence, ``[layers, queries]``."""
         group, recent = self._fold(queries.time), None
         if self.drift is not None:
             epochs, epoch = np.unique(self.drift.index(queries.time), return_inverse=True)
-            group, recent = group + len(self._folds) * epoch, self.drift.recent(events, epochs)
+            group, recent = group + len(self.folds) * epoch, self.drift.recent(events, epochs)
         layers = np.empty((len(self._sets) * self._scales, len(queries)))
         for value in np.unique(group):
-            (row, fold), rows = divmod(value, len(self._folds)), np.flatnonzero(group == value)
+            (row, fold), rows = divmod(value, len(self.folds)), np.flatnonzero(group == value)
             counts = None if recent is None else recent[row]
             layers[:, rows] = np.vstack(
                 [s.density(queries[rows], fold, counts) for s in self._sets]
@@ -269,6 +283,29 @@ class Surface:
         fold = self._fold(queries.time)
         layers = tensor(np.hstack([s.masses(inside, flat, queries.mark, fold) for s in self._sets]))
         return lambda params: params["surface"][0] * base(params) + params["surface"][1:] @ layers
+
+    def tile_masses(self, tiling: Tiling, kinds: int) -> Term:
+        """Return the mass in each tile, ``[(folds + 1) · kinds, tiles]``; see :meth:`row`."""
+        if (key := (tiling.side, kinds)) not in self._tile_masses:
+            shapes = [polygons(s) for s in shapely.intersection(tiling.boxes(), self._region.shape)]
+            used = np.flatnonzero(shapely.area(shapes) > 0)
+            tiles = Tiles([shapes[tile] for tile in used])
+            middles = np.append(np.inf, (self.folds[1:] + self.folds[:-1]) / 2)
+            queries = Table.of(middles.repeat(kinds), mark=np.tile(np.arange(kinds), len(middles)))
+            masses, columns = (
+                self.masses(tiles.shapes, tiles.masses, queries),
+                torch.from_numpy(used),
+            )
+            nothing = tensor(np.zeros((len(queries), len(tiling))))
+            self._tile_masses[key] = lambda params: nothing.index_add(1, columns, masses(params))
+        return self._tile_masses[key]
+
+    def row(self, queries: Table, kinds: int) -> Ints:
+        """Find each query's row of the tiles' masses."""
+        return self._fold(queries.time) * kinds + queries.mark
+
+    def __getstate__(self) -> dict[str, Any]:
+        return without_caches(self) | {"_tile_masses": {}}
 
     def draw(self, launch: Launch, events: Table, recent: Floats | None) -> Floats:
         """Draw a place for each event on a path, given any ``recent`` counts of the paths."""

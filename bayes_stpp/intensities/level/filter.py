@@ -1,7 +1,7 @@
 """The filter that follows the level: interacting Kalman filters, one for each regime.
 
 A block's expected count is fast · (slow · B + E), for the integrals B of the background and E of
-the excitation. ``slow`` is a random walk with a damped slope, and ``fast`` an AR(1) process about 1.
+the excitation. ``slow`` is a random walk with a damped slope, and ``fast`` is AR(1) about 1.
 Each regime has its own variances for them and for the block's own noise. Its filter is the best
 linear predictor on the scale of relative errors, so a forecast's mean does not drift. A block that
 looks wild moves it less, in proportion to the posterior chance that it was.

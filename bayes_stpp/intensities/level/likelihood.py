@@ -149,7 +149,7 @@ class AdaptiveLikelihood:
 def gamma_marginal(
     counts: Floats, integrals: Tensor, prediction: Prediction, ceiling: Tensor
 ) -> Tensor:
-    """Return log E[level^count · exp(-level · integral)] in a usual and a wild block, ``[2, n]``."""
+    """Return log E[level^count · exp(-level · integral)] if usual and if wild, ``[2, n]``."""
     gammas = torch.stack([prediction.shape.ravel(), prediction.rate.ravel()], dim=1)
     both = by_hand(partial(log_marginal, np.tile(counts, 2)), gammas, integrals.repeat(2), ceiling)
     return both.reshape(2, -1)

@@ -28,7 +28,8 @@ from bayes_stpp.models.deep_mixture.fusion import Fusion, Inputs, JointFusion, P
 from bayes_stpp.models.deep_mixture.intensity import MixtureIntensity
 from bayes_stpp.models.deep_mixture.kernel import BallKernel, GaussianKernel
 from bayes_stpp.models.deep_mixture.points import Times
-from bayes_stpp.models.poisson.model import Seasonal, cycle_parameters
+from bayes_stpp.models.poisson.calendar import cycle_parameters
+from bayes_stpp.models.poisson.model import Seasonal
 from bayes_stpp.ops.arrays import Floats, tensor
 
 #: By default there are this many places times the root of the number of events, within limits.

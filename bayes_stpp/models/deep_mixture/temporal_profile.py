@@ -33,12 +33,9 @@ class TemporalProfile:
         segments = (
             Segments(np.empty(0, np.int64), *np.empty((2, 0))) if segments is None else segments
         )
-        every = np.concatenate([times, np.nextafter(times, np.inf), segments.start, segments.end])
-        first, last = (every.min(), every.max()) if len(every) else (calendar.origin,) * 2
-        self._slots, sequences = calendar.slots(first, last), np.unique(segments.sequence)
-        cuts = self._slots.edges[1:-1]
-        breaks = Table.of(np.tile(cuts, len(sequences)), sequence=sequences.repeat(len(cuts)))
-        self.pieces, parent = segments.split(breaks)
+        around = times, np.nextafter(times, np.inf), segments.start, segments.end
+        self._slots = calendar.covering(*around)
+        self.pieces, parent = segments.cut(self._slots.edges[1:-1])
         self._parent, self._count = torch.from_numpy(parent), len(segments)
         self._at_times, self._at_pieces = (
             torch.from_numpy(self._slots.index(own)) for own in (times, self.pieces.start)

@@ -1,7 +1,7 @@
 """A background plus exponential × Gaussian excitation.
 
     λ(t, s, k) = background(t, s, k)
-               + Σ_{t_j < t} branching[k_j, k] · exp(-(t - t_j) / τ) / τ · N(s; s_j, σ² I)
+        + cycle(t) · Σ_{t_j < t} branching[k_j, k] · exp(-(t - t_j) / τ) / τ · N(s; s_j, σ² I)
 
 τ is ``time_scale`` and σ is ``space_scale``. Offspring that would fall outside the region are
 lost, so the integral weighs each event by its kernel's mass inside the polygon.
@@ -17,15 +17,18 @@ from bayes_stpp.data.region import Region
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.additive import Additive
+from bayes_stpp.intensities.background.offspring_cycle import OffspringCycle
 from bayes_stpp.intensities.background.separable import Background
 from bayes_stpp.intensities.base import Intensity, Params, Term, Terms
-from bayes_stpp.intensities.branching import BranchingPaths
-from bayes_stpp.intensities.paths import Launch, Paths, Step
+from bayes_stpp.intensities.paths import Launch, Paths
+from bayes_stpp.intensities.tiling import LevelCells
+from bayes_stpp.models.hawkes.cycled_integral import CycledIntegral
 from bayes_stpp.models.hawkes.decay_integral import DecayIntegral
-from bayes_stpp.models.hawkes.decay_likelihood import FORGOTTEN, DecayLikelihood
+from bayes_stpp.models.hawkes.decay_likelihood import DecayLikelihood
 from bayes_stpp.models.hawkes.decay_paths import DecayPaths
 from bayes_stpp.models.hawkes.excitation import DecaySum, NearSum
-from bayes_stpp.ops.arrays import Bools, Floats, Ints, choose, search_within, tensor
+from bayes_stpp.models.hawkes.paths import HawkesPaths
+from bayes_stpp.ops.arrays import Bools, search_within, tensor
 from bayes_stpp.ops.pairs import Points
 from bayes_stpp.ops.polygon import MassTable
 from bayes_stpp.ops.scan import linear_scan
@@ -47,9 +50,19 @@ def spectral_radius(matrix: Tensor) -> Tensor:
 class HawkesIntensity(Additive):
     """Excitation on top of any ``background``. ``region`` is ``None`` in time alone."""
 
-    def __init__(self, background: Intensity, region: Region | None) -> None:
-        self.background, self.region = background, region
-        self.earliest = background.earliest
+    def __init__(
+        self, background: Intensity, region: Region | None, cycle: OffspringCycle | None = None
+    ) -> None:
+        self.background, self.region, self.cycle = background, region, cycle
+        self.earliest, self.is_divisible = background.earliest, background.is_divisible
+
+    def _cycled(self, term: Term, queries: Table) -> Term:
+        """Multiply by the offspring's cycle at each query."""
+        if (cycle := self.cycle) is None:
+            return term
+        slots = cycle.calendar.covering(queries.time, np.nextafter(queries.time, np.inf))
+        slot = torch.from_numpy(slots.index(queries.time))
+        return lambda params: term(params) * cycle(params, slots).index_select(0, slot)
 
     def excitation(self, events: Table, queries: Table) -> Term:
         """Return the triggered part of λ at each query."""
@@ -62,7 +75,7 @@ class HawkesIntensity(Additive):
                 volume = volume * (2 * math.pi) * params["space_scale"] ** 2
             return kernel(torch.atleast_2d(params["branching"] / volume), torch.stack(scales))
 
-        return term
+        return self._cycled(term, queries)
 
     def offspring(self, events: Table) -> Term:
         """Return each event's expected offspring inside the region; a scalar if all are alike."""
@@ -77,9 +90,19 @@ class HawkesIntensity(Additive):
         return term
 
     def _triggered_integral(self, events: Table, segments: Segments) -> Term:
-        integrate = DecayIntegral(events, segments)
+        by_cell = self._triggered_by_cell(events, segments, None)
+        return lambda params: by_cell(params)[:, 0]
+
+    def _triggered_by_cell(
+        self, events: Table, segments: Segments, cells: LevelCells | None
+    ) -> Term:
+        if self.cycle is None and cells is None:
+            plain = DecayIntegral(events, segments)
+            weight = self.offspring(plain.events)
+            return lambda params: plain(weight(params), params["time_scale"])[:, None]
+        integrate = CycledIntegral(events, segments, self.cycle, cells)
         offspring = self.offspring(integrate.events)
-        return lambda params: integrate(offspring(params), params["time_scale"])
+        return lambda params: integrate(params, offspring(params))
 
     def _triggered_total(self, events: Table, queries: Table) -> Term:
         offspring = self.offspring(events)
@@ -97,10 +120,12 @@ class HawkesIntensity(Additive):
             state = linear_scan(continues * torch.exp(-gap / scale), gain)
             return state[last] * torch.exp(-lag / scale) / scale
 
-        return term
+        return self._cycled(term, queries)
 
     def summed_terms(self, events: Table, scored: Bools, segments: Segments) -> Terms | None:
         if self.region is not None or not isinstance(self.background, Background):
+            return None
+        if self.cycle is not None or self.background.marks is not None:
             return None
         slots = self.background.slots(segments.start, segments.end)
         integrate = slots.integrator(segments.start, segments.end)
@@ -127,76 +152,16 @@ class HawkesIntensity(Additive):
         return terms
 
     def growth(self, params: Params) -> Tensor:
-        return spectral_radius(params["branching"])
+        radius = spectral_radius(params["branching"])
+        if self.cycle is None:
+            return radius
+        return radius * self.cycle.peak(params, params["time_scale"])
+
+    def delay(self, params: Params) -> Tensor:
+        return params["time_scale"]
 
     def paths(self, launch: Launch) -> Paths:
         background = self.background.paths(launch)
-        if self.region is None:
+        if self.region is None and self.cycle is None and "level_local_sd" not in launch.draws:
             return DecayPaths(launch, background)
-        return HawkesPaths(launch, background, self.region)
-
-
-class HawkesPaths(BranchingPaths):
-    """The cascade of a Hawkes process in space. Its integral needs one decaying sum per path."""
-
-    def __init__(self, launch: Launch, background: Paths, region: Region) -> None:
-        super().__init__(launch, background, region)
-        self._boundary = region.boundary
-        draws, count = launch.draws, len(launch.draws["branching"])
-        kinds = math.isqrt(draws["branching"][0].size)
-        self._matrix = draws["branching"].reshape(count * kinds, kinds)
-        self._totals = self._matrix.sum(axis=1).reshape(count, kinds)
-        self._time_scale = draws["time_scale"]
-        self._owed = np.zeros(len(launch))  # Offspring still expected from the events so far.
-        self._inherit()
-
-    def _inherit(self) -> None:
-        """Queue the offspring that the history has yet to produce."""
-        launch, history = self.launch, self.launch.history
-        ages = (launch.start - history.time)[::-1]
-        recent = history[::-1][: np.searchsorted(ages, FORGOTTEN * self._time_scale.max())]
-        if not len(recent):
-            return
-        mass = MassTable(self._boundary, recent.xy) if launch.tracked else None
-        parents = []
-        for draw, scale in enumerate(self._time_scale):
-            path = np.flatnonzero(launch.draw == draw)
-            used = max(int(np.searchsorted(ages, FORGOTTEN * scale)), 1)
-            owed = self._totals[draw, recent.mark[:used]] * np.exp(-ages[:used] / scale)
-            inside = np.ones(used)
-            if mass is not None:
-                inside = mass(tensor(launch.draws["space_scale"][draw])).numpy()[:used]
-            self._owed[path] = owed @ inside
-            due = owed.sum() * -math.expm1(-(launch.end - launch.start) / scale)
-            path = np.repeat(path, launch.rng.poisson(launch.ceiling[path] * due))
-            parent = choose(owed[None], np.zeros(len(path), dtype=np.int64), launch.rng)
-            parents.append(recent[parent].in_sequence(path))
-        chosen = Table.join(parents)
-        scale = self._time_scale[launch.draw[chosen.sequence]]
-        reach = -np.expm1(-(launch.end - launch.start) / scale)
-        lag = -scale * np.log1p(-reach * launch.rng.random(len(chosen)))
-        self.queue(self._child(chosen, launch.start + lag))
-
-    def fertility(self, events: Table, draw: Ints) -> Floats:
-        return self._totals[draw, events.mark]
-
-    def children(self, parents: Table, draw: Ints) -> Table:
-        time = parents.time + self.launch.rng.exponential(self._time_scale[draw])
-        return self._child(parents, np.maximum(time, np.nextafter(parents.time, np.inf)))
-
-    def _child(self, parents: Table, time: Floats) -> Table:
-        draw, rng = self.launch.draw[parents.sequence], self.launch.rng
-        mark = choose(self._matrix, draw * self._totals.shape[1] + parents.mark, rng)
-        xy = rng.normal(parents.xy, self.launch.draws["space_scale"][draw, None])
-        return Table.of(time, xy, mark, sequence=parents.sequence)
-
-    def triggered(self, step: Step, start: float, end: float) -> Floats:
-        events, paths = step.events, len(self.launch)
-        draw = self.launch.draw[events.sequence]
-        scale = self.launch.draws["space_scale"][draw]
-        born = self.fertility(events, draw) * self._boundary.gaussian_mass(events.xy, scale)
-        left = born * np.exp(-(end - events.time) / self._time_scale[draw])
-        before = self._owed + np.bincount(events.sequence, born, paths)
-        self._owed *= np.exp(-(end - start) / self._time_scale[self.launch.draw])
-        self._owed += np.bincount(events.sequence, left, paths)
-        return before - self._owed
+        return HawkesPaths(launch, background, self.region, self.cycle)

@@ -2,18 +2,22 @@
 
 import math
 from dataclasses import replace
-from typing import Any, ClassVar, Literal, TypedDict
+from typing import Any, ClassVar, Literal, NotRequired, TypedDict
 
 import numpy as np
 
+from bayes_stpp.core.level import with_cells
 from bayes_stpp.core.model import Derived, Design
-from bayes_stpp.core.parameter import Parameter, log_normal
+from bayes_stpp.core.parameter import UNIT, Parameter, log_normal
 from bayes_stpp.core.priors import Prior
 from bayes_stpp.core.program import Program
 from bayes_stpp.data.domain import Domain, Observation
+from bayes_stpp.intensities.background.offspring_cycle import OffspringCycle
+from bayes_stpp.intensities.level import Level
 from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.models.hawkes.intensity import HawkesIntensity, points
 from bayes_stpp.models.poisson.composed import OnBackground
+from bayes_stpp.models.poisson.model import Poisson, Separable
 from bayes_stpp.ops.pairs import CUT, NearPairs, lost_mass
 
 #: The standard deviation of a log scale a priori: a factor of 20 either way holds 95%.
@@ -27,6 +31,8 @@ class HawkesDesign(TypedDict):
     #: Each scale's floor, prior median and cap.
     time: tuple[float, float, float]
     space: tuple[float, float, float]
+    #: Whether offspring follow the background's cycles. Those of a fit in format 1 do not.
+    cycled: NotRequired[bool]
 
 
 class Hawkes(OnBackground):
@@ -40,8 +46,13 @@ class Hawkes(OnBackground):
         gap = min(1 / domain.rate, span / 4)
         # In space an event meets only its neighbours, so longer memories are plausible.
         time = gap if domain.region is None else math.sqrt(gap * span)
+        background = self.background_model.design(data)
+        is_cycled = isinstance(self.background_model, Separable) and bool(
+            set(background["cycles"]) - {"yearly"} or background["holidays"]
+        )
         return {
-            "background": self.background_model.design(data),
+            "background": background,
+            "cycled": is_cycled,
             "time": _ladder(time, span / 2, domain.resolution.time),
             "space": _ladder(width / 50, width / 4, domain.resolution.space),
         }
@@ -63,11 +74,23 @@ class Hawkes(OnBackground):
         if domain.region is not None:
             meaning = "standard deviation of an offspring's offset"
             declared["space_scale"] = _scale(design["space"], meaning, "km")
+        if design.get("cycled"):
+            meaning = "how far offspring follow the background's hours and days"
+            declared["offspring_cycle"] = Parameter(
+                Prior("Beta", 2, 1.2), 0.6, meaning, support=UNIT, may_be_zero=True
+            )
         return declared
 
     def intensity(self, design: HawkesDesign, domain: Domain) -> HawkesIntensity:
         background = self.background_model.intensity(design["background"], domain)
-        return HawkesIntensity(background, domain.region)
+        cycle = None
+        if design.get("cycled") and isinstance(self.background_model, Separable):
+            cycle = OffspringCycle(self.background_model.calendar(design["background"], domain))
+        return HawkesIntensity(background, domain.region, cycle)
+
+    def level_factor(self, data: Observation) -> Level | None:
+        level = super().level_factor(data)
+        return with_cells(level, data) if isinstance(self.background_model, Poisson) else level
 
     def starts(self, design: HawkesDesign, domain: Domain) -> list[dict[str, Any]]:
         # Brief bursts and slow local drift are rival explanations, each a local optimum.

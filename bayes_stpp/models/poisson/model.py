@@ -1,11 +1,13 @@
 """The Poisson process, whose intensity also serves other models as their background."""
 
 import math
-from typing import ClassVar, Literal, TypedDict
+from dataclasses import replace
+from typing import ClassVar, Literal, NotRequired, TypedDict
 
 import numpy as np
 from pydantic import Field
 
+from bayes_stpp.core.level import with_cells
 from bayes_stpp.core.model import Design, Model
 from bayes_stpp.core.parameter import REAL, UNIT, Parameter, log_normal
 from bayes_stpp.core.priors import Prior
@@ -14,8 +16,18 @@ from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.errors import InputError, listing
 from bayes_stpp.intensities.background.calendar import CYCLES, YEAR, Calendar
 from bayes_stpp.intensities.background.drift import Drift
+from bayes_stpp.intensities.background.local import LocalLevel
 from bayes_stpp.intensities.background.separable import Background
+from bayes_stpp.intensities.background.shrinkage import cycle_scales
 from bayes_stpp.intensities.background.surface import Anchors, Surface
+from bayes_stpp.intensities.level import Level
+from bayes_stpp.intensities.tiling import Tiling
+from bayes_stpp.models.poisson.calendar import (
+    cycle_parameters,
+    holiday_names,
+    holiday_parameters,
+    holiday_terms,
+)
 from bayes_stpp.ops.arrays import Floats
 
 Season = Literal["daily", "weekly", "yearly"]
@@ -27,9 +39,8 @@ _NEEDS: dict[Season, tuple[float, float]] = {
 }
 #: Leaving out one fold costs the surface a twentieth of its anchors.
 _FOLDS = 20
-#: The drift remembers this share of the training window, or a year, in so many epochs. A shorter
-#: memory would compete with excitation, and a longer one with the surface itself.
-_DRIFT_MEMORY, _EPOCHS = 1 / 3, 20
+#: A priori the drift remembers this share of the training window, and at most a year.
+_DRIFT_MEMORY = 1 / 6
 #: Neighbouring layers of the surface differ in scale by about this factor.
 _SCALE_RATIO = 2.5
 #: A set of anchors smaller than this gets no layers of its own.
@@ -47,6 +58,11 @@ class SeparableDesign(TypedDict):
     drift: Drift | None
     scales: Floats
     folds: Floats
+    # A fit in format 1 has a ``drift``, and none of these.
+    cycle_scales: NotRequired[dict[str, float]]
+    holidays: NotRequired[tuple[str, ...]]
+    places: NotRequired[LocalLevel | None]
+    marks: NotRequired[LocalLevel | None]
 
 
 class Seasonal(Model):
@@ -77,7 +93,8 @@ class Drifting(Seasonal):
     """A model whose background may have a smooth surface."""
 
     drift: bool | None = Field(
-        None, description="Let a smooth surface follow recent events. By default, as level does."
+        None,
+        description="Give districts and marks their own levels and hours. By default, as level is.",
     )
 
 
@@ -102,7 +119,9 @@ class Separable(Drifting):
             "drift": None,
             "scales": np.empty(0),
             "folds": np.linspace(start, end, _FOLDS + 1),
+            "holidays": holiday_names(domain),
         }
+        design["cycle_scales"] = cycle_scales(data, design["cycles"])
         if covariates := domain.context.get("time_covariates"):
             covariates.require(start, end, domain.clock)
             design["covariates"] = (covariates.names, *covariates.moments(start, end))
@@ -111,10 +130,14 @@ class Separable(Drifting):
         if domain.region is not None and self.background == "smooth":
             design["anchors"] = _anchors(data, design["folds"])
             design["scales"] = _scales(domain, len(data.table))
-            wanted = self.has_level(domain) if self.drift is None else self.drift
-            if wanted and design["anchors"] and len(window) == 1:
-                memory = min((end - start) * _DRIFT_MEMORY, YEAR if domain.clock.dated else np.inf)
-                design["drift"] = Drift.over(domain.region, start, memory / _EPOCHS, memory)
+        wanted = self.has_level(domain) if self.drift is None else self.drift
+        if wanted and len(window) == 1:
+            layout = design["folds"], design["cycles"]
+            if domain.region is not None and design["anchors"]:
+                tiling = Tiling.over(domain.region, len(data.scored) // domain.kinds)
+                design["places"] = LocalLevel.of(data, tiling, *layout)
+            if domain.kinds > 1:
+                design["marks"] = LocalLevel.of(data, None, *layout)
         return design
 
     def separable_parameters(self, design: SeparableDesign, domain: Domain) -> dict[str, Parameter]:
@@ -129,7 +152,8 @@ class Separable(Drifting):
                 {"mark": domain.marks} if domain.marks else {},
             )
         }
-        declared |= cycle_parameters(design["cycles"])
+        declared |= cycle_parameters(design["cycles"], design.get("cycle_scales"))
+        declared |= holiday_parameters(design.get("holidays", ()))
         if design["covariates"]:
             declared["time_effect"] = _effect("time_covariate", design["covariates"][0])
         if design["zone_covariates"]:
@@ -148,6 +172,8 @@ class Separable(Drifting):
                 may_be_zero=True,
                 headline=False,
             )
+        for local in (design.get("places"), design.get("marks")):
+            declared |= {} if local is None else _local_parameters(local)
         return declared
 
     def separable(self, design: SeparableDesign, domain: Domain) -> Background:
@@ -157,16 +183,22 @@ class Separable(Drifting):
             zones = domain.context["zone_covariates"] if design["zone_covariates"] else None
             layers = design["anchors"], design["scales"], design["folds"]
             surface = Surface(domain.region, *layers, zones, design["drift"])
+        local = design.get("places"), design.get("marks")
+        return Background(self.calendar(design, domain), surface, *local, domain.kinds)
+
+    def calendar(self, design: SeparableDesign, domain: Domain) -> Calendar:
+        """Build the background's course in time."""
+        holidays = holiday_terms(design.get("holidays", ()), domain)
+        calendar = Calendar(domain.clock, domain.origin, design["cycles"], holidays=holidays)
         if not design["covariates"]:
-            return Background(Calendar(domain.clock, domain.origin, design["cycles"]), surface)
+            return calendar
         (names, mean, spread), covariates = design["covariates"], domain.context["time_covariates"]
         if covariates.names != names:
             raise InputError(
                 f"The fit uses the covariates {listing(names)}, but got "
                 f"{listing(covariates.names)}."
             )
-        calendar = Calendar(domain.clock, domain.origin, design["cycles"], covariates, mean, spread)
-        return Background(calendar, surface)
+        return replace(calendar, covariates=covariates, mean=mean, spread=spread)
 
     def notes(self, design: Design, domain: Domain) -> list[str]:
         if not domain.clock.dated:
@@ -189,21 +221,28 @@ class Poisson(Separable):
     def intensity(self, design: SeparableDesign, domain: Domain) -> Background:
         return self.separable(design, domain)
 
+    def level_factor(self, data: Observation) -> Level | None:
+        return with_cells(super().level_factor(data), data)
 
-def cycle_parameters(cycles: tuple[str, ...]) -> dict[str, Parameter]:
-    """Declare the coefficients of some calendar features."""
-    return {
-        name: Parameter(
-            Prior("Normal", 0, CYCLES[name].spreads),
-            0.0,
-            f"coefficients of the {name} cycle",
-            "log rate",
-            {f"{name}_term": CYCLES[name].labels},
-            REAL,
-            headline=False,
-        )
-        for name in cycles
+
+def _local_parameters(local: LocalLevel) -> dict[str, Parameter]:
+    unit, clock = "mark" if local.tiling is None else "district", local.clock
+    memory = min(
+        (local.folds[-1] - local.folds[0]) * _DRIFT_MEMORY, YEAR if clock.dated else np.inf
+    )
+    declared = {
+        f"{local.name}_drift_sd": Parameter(
+            log_normal(0.15, 1), 0.15, f"how far a {unit} rises and falls", may_be_zero=True
+        ),
+        f"{local.name}_drift_memory": Parameter(
+            log_normal(memory, 1), memory, "time over which that is forgotten", f"{clock.unit}s"
+        ),
     }
+    if local.phases > 1:
+        declared[f"{local.name}_cycle_sd"] = Parameter(
+            log_normal(0.15, 1), 0.15, f"how far a {unit} keeps its own hours", may_be_zero=True
+        )
+    return declared
 
 
 def _effect(dim: str, names: tuple[str, ...]) -> Parameter:

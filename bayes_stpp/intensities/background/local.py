@@ -1,0 +1,248 @@
+"""Local levels: how districts, or marks, rise and fall against the rest, and keep their own hours.
+
+    factor(t, unit) = drift(epoch of t, unit) · cycle(phase of t, unit)
+
+Each is the posterior mean of a gamma factor, (1 + v · observed) / (1 + v · expected). Its variance
+v is learned, and at 0 the factor is 1. The drift observes the discounted counts of earlier epochs.
+The cycle observes the training counts outside the fold of t, so that no event explains itself.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayes_stpp.data.clock import HOUR, Clock
+from bayes_stpp.data.domain import Observation
+from bayes_stpp.data.stored import storable
+from bayes_stpp.data.table import Table
+from bayes_stpp.intensities.background.calendar import weekday
+from bayes_stpp.intensities.base import Params
+from bayes_stpp.intensities.paths import Launch, thin
+from bayes_stpp.intensities.tiling import Tiling
+from bayes_stpp.ops.arrays import Bools, Floats, Ints, tensor
+from bayes_stpp.ops.scan import linear_scan
+
+#: Neither factor goes above this, so that a unit with next to no events cannot take over.
+_HIGHEST = 8.0
+#: A fold has at least this many epochs, and an epoch lasts at most so many days.
+_EPOCHS_PER_FOLD, _LONGEST_EPOCH = 3, 14.0
+#: The kinds of day (all seven, weekdays and weekends, or one) and the parts of a day, finest first.
+_PHASES = ((7, 24), (7, 12), (2, 12), (2, 6), (2, 3), (7, 1), (2, 1), (1, 12), (1, 6), (1, 3))
+#: A cycle needs this many training events for each phase and unit.
+_EVENTS_PER_PHASE = 2.0
+
+
+@storable("local level")
+@dataclass(frozen=True, eq=False)
+class LocalLevel:
+    """The factors of the tiles of a ``tiling``, or of the marks if there is none.
+
+    Attributes
+    ----------
+    folds, epochs
+        The edges in time of the folds, and the number of epochs in each.
+    days, hours
+        The kinds of day and the parts of a day, which together make the phases.
+    training
+        The fold, phase and unit of each training event, as one number.
+    """
+
+    tiling: Tiling | None
+    size: int
+    clock: Clock
+    folds: Floats
+    epochs: int
+    days: int = 1
+    hours: int = 1
+    training: Ints | None = None
+
+    @classmethod
+    def of(
+        cls, data: Observation, tiling: Tiling | None, folds: Floats, cycles: tuple[str, ...]
+    ) -> "LocalLevel":
+        """Choose epochs, and the finest phases that the training events can fill."""
+        events, clock = data.scored, data.domain.clock
+        size = data.domain.kinds if tiling is None else len(tiling)
+        epochs = math.ceil((folds[1] - folds[0]) / _LONGEST_EPOCH) if clock.dated else 0
+        layout = tiling, size, clock, folds, max(epochs, _EPOCHS_PER_FOLD)
+        usable = (
+            (days, hours)
+            for days, hours in _PHASES
+            if (days == 1 or "weekly" in cycles)
+            and (hours == 1 or "daily" in cycles)
+            and days * hours * size * _EVENTS_PER_PHASE <= len(events)
+        )
+        days, hours = next(usable, (1, 1))
+        bare = cls(*layout, days, hours)
+        return cls(*layout, days, hours, bare.stratum(events.time) * size + bare.locate(events))
+
+    @property
+    def name(self) -> str:
+        """The first word of its parameters' names."""
+        return "mark" if self.tiling is None else "place"
+
+    @property
+    def phases(self) -> int:
+        """The number of phases; 1 if there is no cycle."""
+        return self.days * self.hours
+
+    @property
+    def epoch(self) -> float:
+        """The time between updates of the drift."""
+        return float(self.folds[1] - self.folds[0]) / self.epochs
+
+    def locate(self, events: Table) -> Ints:
+        """Find the unit of each event."""
+        return events.mark if self.tiling is None else self.tiling.locate(events.xy)
+
+    def index(self, time: Floats) -> Ints:
+        """Find the epoch of each time."""
+        # The allowance puts a time that is on an edge, but for rounding, after it.
+        return np.floor((time - self.folds[0]) / self.epoch + 1e-9).astype(np.int64)
+
+    def fold(self, epoch: Ints) -> Ints:
+        """Find the fold of each epoch, from 1. All time outside the training window is fold 0."""
+        fold = epoch // self.epochs + 1
+        return np.where((fold > 0) & (fold < len(self.folds)), fold, 0)
+
+    def stratum(self, time: Floats) -> Ints:
+        """Number the fold and the phase of each time together."""
+        phase = np.zeros(len(time), dtype=np.int64)
+        if self.phases > 1:
+            wall = self.clock.local(time) + 1e-9
+            day = {7: weekday(wall), 2: weekday(wall) // 5, 1: phase}[self.days]
+            phase = day * self.hours + (wall % 1 * self.hours).astype(np.int64)
+        return self.fold(self.index(time)) * self.phases + phase
+
+    def epoch_edges(self, start: float, end: float) -> Floats:
+        """Return the edges of the epochs, from the first after ``start`` to past ``end``."""
+        first, last = self.index(np.array([start, end]))
+        return self.folds[0] + self.epoch * np.arange(first + 1, last + 2)
+
+    def breaks(self, start: float, end: float) -> Floats:
+        """Return the times at which a factor may change."""
+        edges = self.epoch_edges(start, end)
+        if self.phases == 1:
+            return edges
+        midnight = self.clock.floor(float(self.folds[0]))
+        hours = self.clock.grid(midnight, HOUR, start, end)
+        phase = self.stratum(hours) % self.phases
+        return np.union1d(edges, hours[1:][np.diff(phase) != 0])
+
+    @cached_property
+    def _observed(self) -> Floats:
+        """The training counts outside each fold, ``[folds + 1, phases, units]``."""
+        assert self.training is not None
+        shape = len(self.folds), self.phases, self.size
+        counts = np.bincount(self.training, minlength=math.prod(shape)).reshape(shape)
+        return (counts.sum(axis=0) - counts).astype(float)
+
+    @cached_property
+    def usual(self) -> Floats:
+        """Each unit's share of the training events outside each fold, ``[folds + 1, units]``."""
+        counts = self._observed.sum(axis=1)
+        return counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+
+    @cached_property
+    def by_phase(self) -> Floats:
+        """The observed and the expected counts of the cycle, ``[2, strata, units]``."""
+        expected = self._observed.sum(axis=2, keepdims=True) * self.usual[:, None]
+        return np.stack([self._observed, expected]).reshape(2, -1, self.size)
+
+    def counts(self, events: Table, row: Ints, rows: int) -> Floats:
+        """Count events by their ``row`` and unit."""
+        slot = row * self.size + self.locate(events)
+        return events.tally(slot, rows * self.size).reshape(rows, self.size).astype(float)
+
+
+def ratio(observed: Any, expected: Any, sd: Any) -> Any:
+    """Return a gamma factor's posterior mean, for arrays or tensors."""
+    return ((1 + sd**2 * observed) / (1 + sd**2 * expected)).clip(max=_HIGHEST)
+
+
+class LocalFactors:
+    """The factors at some ``moments``, given the events before each.
+
+    Attributes
+    ----------
+    row, stratum
+        Each moment's row in the drift and in the cycle.
+    """
+
+    def __init__(self, level: LocalLevel, events: Table, moments: Table) -> None:
+        self._name, self._epoch = level.name, level.epoch
+        # An event first counts in the epoch after its own.
+        epochs = np.concatenate([level.index(moments.time), level.index(events.time) + 1])
+        sequences = np.concatenate([moments.sequence, events.sequence])
+        first = epochs.min(initial=0)
+        stride = epochs.max(initial=0) - first + 1
+        keys, row = np.unique(sequences * stride + epochs - first, return_inverse=True)
+        sequence, epoch = np.divmod(keys, stride)
+        self._counts = tensor(level.counts(events, row[len(moments) :], len(keys)))
+        self._continues = tensor(np.diff(sequence, prepend=-1) == 0)
+        self._gap = tensor(np.diff(epoch, prepend=0).clip(0))
+        self._usual = tensor(level.usual[level.fold(epoch + first)])
+        self._by_phase = torch.from_numpy(level.by_phase)
+        self._has_cycle = level.phases > 1
+        self.row, self.stratum = row[: len(moments)], level.stratum(moments.time)
+
+    def __call__(self, params: Params) -> tuple[Tensor, Tensor]:
+        """Return the drift, ``[rows, units]``, and the cycle, ``[strata, units]``."""
+        fading = -self._epoch / params[f"{self._name}_drift_memory"]
+        recent = linear_scan(self._continues * (self._gap * fading).exp(), self._counts)
+        expected = recent.sum(1, keepdim=True) * self._usual
+        drift = ratio(recent, expected, params[f"{self._name}_drift_sd"])
+        if not self._has_cycle:
+            return drift, torch.ones_like(self._by_phase[0])
+        return drift, ratio(*self._by_phase, params[f"{self._name}_cycle_sd"])
+
+
+class LocalPaths:
+    """The factors of simulated paths, whose drift takes in each path's own events."""
+
+    def __init__(self, level: LocalLevel, launch: Launch) -> None:
+        self._level, self._launch = level, launch
+        draws, draw, history = launch.draws, launch.draw, launch.history
+        self._sd = draws[f"{level.name}_drift_sd"][draw, None]
+        self._now = int(level.index(np.array([launch.start]))[0])
+        ages, row = np.unique(self._now - level.index(history.time), return_inverse=True)
+        counts = level.counts(history, row, len(ages))
+        kept = np.exp(-level.epoch / draws[f"{level.name}_drift_memory"])[:, None]
+        self._kept = kept[draw]
+        self._recent = (kept ** (ages[ages > 0] - 1) @ counts[ages > 0])[draw]
+        self._arrived = np.tile(counts[ages == 0].sum(axis=0), (len(draw), 1))
+        self._cycle_sd = np.zeros(len(draw))
+        if level.phases > 1:
+            self._cycle_sd = draws[f"{level.name}_cycle_sd"][draw]
+        self._cycle_peak = ratio(*level.by_phase, self._cycle_sd.max()).max(axis=0).clip(1)
+        self._refresh()
+        self._edges = level.epoch_edges(launch.start, launch.end)
+        launch.watch(self._edges, self._observe)
+
+    def _refresh(self) -> None:
+        usual = self._level.usual[self._level.fold(np.array(self._now))]
+        self._drift = ratio(self._recent, self._recent.sum(axis=1, keepdims=True) * usual, self._sd)
+        self._peak = (self._drift * self._cycle_peak).max(axis=1)
+
+    def _observe(self, events: Table, end: float) -> None:
+        self._arrived += self._level.counts(events, events.sequence, len(self._launch))
+        if end >= self._edges[0]:
+            self._edges, self._now = np.append(self._edges[1:], np.inf), self._now + 1
+            self._recent = self._recent * self._kept + self._arrived
+            self._arrived = np.zeros_like(self._arrived)
+            self._refresh()
+
+    def accept(self, candidates: Table) -> Bools:
+        """Keep each candidate in proportion to its factor."""
+        level, path = self._level, candidates.sequence
+        unit = level.locate(candidates)
+        factor = self._drift[path, unit]
+        if level.phases > 1:
+            counts = level.by_phase[:, level.stratum(candidates.time), unit]
+            factor = factor * ratio(*counts, self._cycle_sd[path])
+        return thin(factor, self._peak[path], self._launch.rng)
