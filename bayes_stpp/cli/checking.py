@@ -72,7 +72,7 @@ def compare(
     json: args.Json = False,
     data: dict[str, Any],
 ) -> None:
-    """Rank fits or models on the same forward windows, beside a seasonal mean."""
+    """Rank fits or models on the same forward windows, beside two simple averages."""
     from bayes_stpp.io.output import TABLE_ENDINGS, check_writable, write_table
 
     def is_candidate(item: str) -> bool:

@@ -53,6 +53,11 @@ class Window:
         """Tell which times lie outside the gaps."""
         return np.searchsorted(self.gaps.ravel(), time, side="right") % 2 == 0
 
+    def is_clear(self, edges: Floats) -> Bools:
+        """Tell which of the bins between these edges overlap no gap."""
+        overlaps = (edges[:-1, None] < self.gaps[:, 1]) & (edges[1:, None] > self.gaps[:, 0])
+        return ~overlaps.any(axis=1)
+
     def holds(self, time: Floats, sequence: Ints) -> Bools:
         """Tell which events are scored."""
         own = 0 if len(self) == 1 else sequence

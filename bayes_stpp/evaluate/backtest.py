@@ -18,6 +18,7 @@ from bayes_stpp.data.window import is_quiet
 from bayes_stpp.errors import DataWarning, InputError, check_seed
 from bayes_stpp.evaluate import metrics
 from bayes_stpp.evaluate.baseline import seasonal_mean
+from bayes_stpp.evaluate.moving_average import MovingAverage, moving_average
 from bayes_stpp.infer.fit import Fit
 from bayes_stpp.infer.fitting import update
 from bayes_stpp.intensities.paths import Draws
@@ -36,6 +37,8 @@ from bayes_stpp.predict.result import Forecast
 from bayes_stpp.progress import bar
 from bayes_stpp.workers.pool import Workers, WorkersLike
 
+SEASONAL_MEAN, MOVING_AVERAGE = "seasonal mean", "moving average"
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
@@ -51,6 +54,8 @@ class Backtest:
         The number of the origin that each bin was forecast from.
     recorded
         Whether each bin is clear of excluded stretches. Only those bins are scored.
+    moving_average
+        A tuned moving average with negative-binomial counts, which sees what the model sees.
     """
 
     forecast: Forecast
@@ -58,6 +63,7 @@ class Backtest:
     observed: np.ndarray
     origin: Ints
     recorded: Bools
+    moving_average: MovingAverage | None = None
 
     def scored(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the draws and the observed counts of the bins that are scored."""
@@ -71,16 +77,27 @@ class Backtest:
     @cached_property
     def baseline_metrics(self) -> dict[str, float]:
         """The same figures for the seasonal mean."""
-        return replace(self, forecast=self.baseline).metrics
+        return self.rivals[SEASONAL_MEAN].metrics
+
+    @cached_property
+    def rivals(self) -> dict[str, "Backtest"]:
+        """The same backtest for the seasonal mean and the moving average, by name."""
+        forecasts = {SEASONAL_MEAN: self.baseline}
+        if self.moving_average is not None:
+            counts = self.moving_average.draw(len(self.baseline.counts))
+            forecasts[MOVING_AVERAGE] = replace(self.baseline, counts=counts)
+        return {name: replace(self, forecast=own) for name, own in forecasts.items()}
 
     def summary(self) -> pd.DataFrame:
-        """Tabulate the model's figures above the baseline's."""
-        return pd.DataFrame([self.metrics, self.baseline_metrics], ["model", "seasonal mean"])
+        """Tabulate the model's figures above the rivals'."""
+        tests = {"model": self, **self.rivals}
+        return pd.DataFrame([test.metrics for test in tests.values()], list(tests))
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the figures, with the baseline's under ``"baseline"``."""
-        origins = int(self.origin[-1]) + 1
-        return {**self.metrics, "origins": origins, "baseline": self.baseline_metrics}
+        """Return the figures, with the rivals' under ``"baseline"`` and ``"moving_average"``."""
+        keys = {SEASONAL_MEAN: "baseline", MOVING_AVERAGE: "moving_average"}
+        rivals = {keys[name]: test.metrics for name, test in self.rivals.items()}
+        return {**self.metrics, "origins": int(self.origin[-1]) + 1, **rivals}
 
     def to_frame(self, **options: Any) -> pd.DataFrame:
         """Return the forecast table with the column ``observed``."""
@@ -158,11 +175,11 @@ def backtest(
     usual = np.stack([rng.poisson(expected).astype(np.int32) for _ in range(draws)])
     baseline = replace(result, counts=usual, exhausted=np.zeros(draws, dtype=bool))
     origin = np.repeat(np.arange(len(bins)), [len(own) - 1 for own in bins])
-    gaps = data.window.gaps
-    recorded = ((edges[:-1, None] < gaps[:, 1]) & (edges[1:, None] > gaps[:, 0])).sum(axis=1) == 0
+    recorded = data.window.is_clear(edges)
     if not recorded.any():
         raise InputError("Every bin of the backtest overlaps a stretch that is excluded.")
-    return Backtest(result, baseline, observed, origin, recorded)
+    average = moving_average(data, bins, length, step, cells, int(rng.integers(2**62)))
+    return Backtest(result, baseline, observed, origin, recorded, average)
 
 
 def _from_origin(

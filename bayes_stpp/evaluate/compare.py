@@ -1,11 +1,11 @@
-"""Several models on the same forward windows, beside the seasonal mean."""
+"""Several models on the same forward windows, beside a seasonal mean and a moving average."""
 
 import itertools
 import math
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from bayes_stpp.data.clock import DurationLike, TimeLike
 from bayes_stpp.data.events import Events
 from bayes_stpp.errors import DataWarning, InputError
 from bayes_stpp.evaluate import metrics
-from bayes_stpp.evaluate.backtest import Backtest, backtest
+from bayes_stpp.evaluate.backtest import MOVING_AVERAGE, SEASONAL_MEAN, Backtest, backtest
 from bayes_stpp.evaluate.score import Score, score
 from bayes_stpp.evaluate.stacking import mix, stacking_weights
 from bayes_stpp.infer.fit import Fit, load
@@ -31,7 +31,8 @@ from bayes_stpp.predict.result import Forecast
 from bayes_stpp.progress import bar
 from bayes_stpp.workers.pool import Workers, WorkersLike
 
-BASELINE = "seasonal mean"
+BASELINE = SEASONAL_MEAN
+_RIVALS = (MOVING_AVERAGE, SEASONAL_MEAN)
 _RESAMPLES = 2000
 
 
@@ -70,7 +71,7 @@ class Comparison:
 
     def verdict(self) -> str:
         """Say which candidate is best, and which the data cannot tell from it."""
-        models = self.table.drop(BASELINE)
+        models = self.table.drop(list(_RIVALS), errors="ignore")
         column = "log_likelihood" if models["log_likelihood"].notna().all() else "crps"
         rest = models.iloc[1:]
         tied = rest.index[~(rest[f"{column}_diff"].abs() > 2 * rest[f"{column}_se"])]
@@ -185,7 +186,7 @@ def _candidates(candidates: Any, grid: Mapping[str, Sequence[Any]]) -> dict[str,
             model = variant.model if isinstance(variant, Fit) else variant
             name = " ".join([label or model.name, *(f"{k}={v}" for k, v in own.items())])
             copies = (name, *(f"{name} ({number})" for number in range(2, len(named) + 3)))
-            named[next(n for n in copies if n not in named and n != BASELINE)] = variant
+            named[next(n for n in copies if n not in named and n not in _RIVALS)] = variant
     return named
 
 
@@ -224,14 +225,14 @@ def _table(
         )
         scores = {}
     first = next(iter(backtests.values()))
-    tests = backtests | {BASELINE: replace(first, forecast=first.baseline)}
+    tests = backtests | first.rivals
     crps = {name: metrics.crps(*test.scored()).mean(axis=1) for name, test in tests.items()}
     order = sorted(fits, key=lambda name: -float(scores[name]) if scores else crps[name].mean())
     origin = first.origin[first.recorded]
     # Bins of one origin share their errors, so they are resampled together if origins are enough.
     group = origin if origin[-1] >= 7 else np.arange(len(origin))
     rows = {}
-    for name in (*order, BASELINE):
+    for name in (*order, *_RIVALS):
         row = dict.fromkeys(
             ("log_likelihood", "log_likelihood_diff", "log_likelihood_se"), math.nan
         )

@@ -1,6 +1,7 @@
 """The entry points: fit a model, and update a fit with new events."""
 
 import json
+import math
 import os
 import time
 import warnings
@@ -27,6 +28,7 @@ from bayes_stpp.infer.fit_file import fingerprint
 from bayes_stpp.infer.objective import Objective
 from bayes_stpp.infer.options import Options
 from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.predict.cautions import warn_about_record
 from bayes_stpp.workers.pool import Workers, WorkersLike
 
 #: The methods that serve every model. A family may add its own, in its ``Fitting``.
@@ -108,6 +110,7 @@ def fit(
     problems = (*result.problems, *model.review(program, fitted.draws))
     for problem in problems:
         warnings.warn(problem, FitWarning, stacklevel=2)
+    warn_about_record(program, program.data, program.events.end, math.inf)
     return replace(fitted, problems=problems)
 
 

@@ -108,13 +108,14 @@ def _trust(found: Assessment) -> dict[str, str]:
     checks, test = found.diagnosis, found.backtest
     failed, evidence = checks.failed, []
     if test is not None:
-        coverage, usual = test.metrics["coverage"], test.baseline_metrics["crps"]
+        coverage = test.metrics["coverage"]
+        usual, rival = min((own.metrics["crps"], name) for name, own in test.rivals.items())
         gain = 1 - test.metrics["crps"] / usual if usual else 0.0
         when = "it had not seen" if found.held_out else "it was trained on, which flatters it"
         than = f"{abs(gain):.0%} {'more' if gain > 0 else 'less'} accurate than"
         than = than if abs(gain) >= 0.01 else "as accurate as"
-        # On its own training data a seasonal mean partly knows the answer, so it is no yardstick.
-        versus = f", and the model was {than} a simple seasonal average"
+        # On their own training data the rivals partly know the answer, so they are no yardstick.
+        versus = f", and the model was {than} a {rival}, the better of two simple rivals"
         evidence.append(
             f"In {test.recorded.sum():,} trial forecasts of the total, on data {when}, the range "
             f"held {coverage:.0%} of the time (the aim is 90%){versus * found.held_out}."

@@ -16,6 +16,7 @@ from bayes_stpp.errors import DataWarning, FitWarning, InputError, check_seed
 from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.io.cells import CellsLike, read_cells
 from bayes_stpp.ops.arrays import Bools, Floats
+from bayes_stpp.predict.cautions import warn_about_record, warn_if_skewed
 from bayes_stpp.predict.counting import Counted, count_paths
 from bayes_stpp.predict.posterior import Posterior, observe, spread_out, warn_if_seen
 from bayes_stpp.predict.result import Forecast
@@ -115,6 +116,9 @@ def forecast(
     future = Future.of(fit, events, start, horizon)
     if future.offsets is None:
         warn_if_seen(fit, fit.program.events if events is None else events, future.start)
+        shown = future.process.data
+        known = fit.program if events is None else fit.program.with_context(events.context)
+        warn_about_record(known, shown, float(shown.window.start[0]), future.end)
     domain = future.process.data.domain
     cells = read_cells(by, future.process.data, min_magnitude)
     step = domain.clock.duration(horizon if every is None else every)
@@ -125,6 +129,7 @@ def forecast(
             params, future, edges, cells, draws, check_seed(seed), max_events, pool
         )
     warn_about(fit, exhausted)
+    warn_if_skewed(counts)
     return Forecast(counts, edges, cells, domain, exhausted)
 
 
