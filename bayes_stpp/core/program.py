@@ -149,6 +149,8 @@ class Program:
         if self.model.min_scale is not None:
             found = replace(found, space=0.0)
         notes += found.describe(domain.clock)
+        if "holidays" in domain.context and "holiday_effect" not in self.parameters:
+            notes.append(f"The holidays are not used: {self.model.name} has no term for them.")
         return notes + self.model.notes(self.design, domain)
 
     def priors(self) -> pd.DataFrame:

@@ -91,5 +91,8 @@ class BinnedProcessLike(ProcessLike, Protocol):
 def default_budget(data: Observation) -> int:
     """Return the most events that one simulated sequence may hold, unless the user says."""
     window = data.window
-    expected = data.domain.rate * float((window.end - window.start).max())
+    length, history = float((window.end - window.start).max()), data.history
+    # The level follows a lasting rise, so the budget must too.
+    recent = history.weights[history.time >= window.start[history.sequence] - length].sum()
+    expected = max(data.domain.rate * length, recent / len(window))
     return max(int(_BUDGET_FACTOR * expected), _MIN_BUDGET)

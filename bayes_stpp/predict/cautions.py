@@ -14,9 +14,9 @@ from bayes_stpp.ops.arrays import Floats
 _WEEKS = 6
 #: The last days look incomplete below this share of the usual, if chance is this unlikely a cause.
 _INCOMPLETE, _CHANCE = 0.7, 2e-4
-#: Counts are rising if each of the last weeks beat the one before by this factor, and by so many
-#: standard errors.
-_RISE, _RISE_ERRORS, _RISING_WEEKS = 1.2, 2.5, 2
+#: Counts are rising if, twice running, so many days beat those before by such a factor and by so
+#: many standard errors. Part of a week needs a factor that no weekly cycle would give.
+_RISES, _RISE_ERRORS = {7: 1.2, 4: 1.5}, 2.5
 #: A covariate is far outside its training range once it is this share of the range beyond it.
 _FAR = 0.5
 #: A total's mean is far above its median at this factor, and this many events.
@@ -92,21 +92,21 @@ def _incomplete(counts: Floats) -> str | None:
 
 
 def _rising(counts: Floats) -> str | None:
-    weeks = counts[-_RISING_WEEKS - 1 :]
-    if np.isnan(weeks).any():
-        return None
-    totals = weeks.sum(axis=1)
-    before, after = totals[:-1], totals[1:]
-    # Steps from day to day hold the noise, and little of the trend.
-    dispersion = max(2 * np.median(np.diff(np.sqrt(weeks.ravel())) ** 2) / 0.455, 1.0)
-    errors = np.sqrt(dispersion * (before + after))
-    if not ((after > _RISE * before) & (after - before > _RISE_ERRORS * errors)).all():
-        return None
-    return (
-        f"Counts are still rising: the last weeks hold {', '.join(f'{n:,.0f}' for n in totals)} "
-        "events. A forecast follows a rise only in part and lets it fade, so it may run low if the "
-        "rise goes on. Keep the horizon short, and forecast again as new events come."
-    )
+    for days, rise in _RISES.items():
+        recent = counts.ravel()[-3 * days :]
+        totals = recent.reshape(3, days).sum(axis=1)
+        before, after = totals[:-1], totals[1:]
+        # Steps from day to day hold the noise, and little of the trend.
+        dispersion = max(2 * np.median(np.diff(np.sqrt(recent)) ** 2) / stats.chi2.median(1), 1.0)
+        errors = np.sqrt(dispersion * (before + after))
+        if ((after > rise * before) & (after - before > _RISE_ERRORS * errors)).all():
+            return (
+                f"Counts are still rising: the last three stretches of {days} days hold "
+                f"{totals[0]:,.0f}, {totals[1]:,.0f} and {totals[2]:,.0f} events. A forecast lets "
+                "a rise fade, so it runs low if this one goes on. Keep the horizon short, and "
+                "forecast again as new events come."
+            )
+    return None
 
 
 def _far_covariates(program: Program, start: float, end: float) -> list[str]:

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal, TypedDict
+from dataclasses import replace
+from typing import Any, ClassVar, Literal, NotRequired, TypedDict
 
 import numpy as np
 import shapely
@@ -22,13 +23,19 @@ from bayes_stpp.distributions.process import continuous
 from bayes_stpp.distributions.protocol import ProcessLike
 from bayes_stpp.errors import InputError, listing
 from bayes_stpp.intensities.background.calendar import Calendar
+from bayes_stpp.intensities.background.shrinkage import cycle_scales
 from bayes_stpp.models.deep_mixture import context
 from bayes_stpp.models.deep_mixture.context_networks import ImageNetwork, TextNetwork
 from bayes_stpp.models.deep_mixture.fusion import Fusion, Inputs, JointFusion, ProductFusion
 from bayes_stpp.models.deep_mixture.intensity import MixtureIntensity
 from bayes_stpp.models.deep_mixture.kernel import BallKernel, GaussianKernel
 from bayes_stpp.models.deep_mixture.points import Times
-from bayes_stpp.models.poisson.calendar import cycle_parameters
+from bayes_stpp.models.poisson.calendar import (
+    cycle_parameters,
+    holiday_names,
+    holiday_parameters,
+    holiday_terms,
+)
 from bayes_stpp.models.poisson.model import Seasonal
 from bayes_stpp.ops.arrays import Floats, tensor
 
@@ -59,6 +66,8 @@ class MixtureDesign(TypedDict):
     log_density: Floats
     cycles: tuple[str, ...]
     course: bool
+    cycle_scales: NotRequired[dict[str, float]]
+    holidays: NotRequired[tuple[str, ...]]
     time_step: float
     span: float | None
     covariates: tuple[tuple[str, ...], Floats, Floats] | None
@@ -143,6 +152,8 @@ class DeepMixture(Seasonal):
             "log_density": _log_density(data, grid, shares),
             "cycles": cycles,
             "course": self.has_level(domain),
+            "cycle_scales": cycle_scales(data, cycles),
+            "holidays": holiday_names(domain),
             "time_step": self._time_step(domain, cycles, end - start),
             "span": end - domain.origin if self.absolute_time else None,
             "covariates": None,
@@ -201,7 +212,8 @@ class DeepMixture(Seasonal):
         meaning = "events in the whole region if all weights were 1"
         declared = {"rate": Parameter(log_normal(rates, 1), rates, meaning, f"per {unit}", marks)}
         calendar = self._calendar(design, domain)
-        declared |= cycle_parameters(calendar.cycles)
+        declared |= cycle_parameters(calendar.cycles, design.get("cycle_scales"))
+        declared |= holiday_parameters(design.get("holidays", ()))
         if calendar.covariates:
             dims: dict[str, Any] = {"time_covariate": calendar.covariates.names}
             meaning = "effect of one standard deviation, besides the network's"
@@ -238,11 +250,15 @@ class DeepMixture(Seasonal):
 
     def _calendar(self, design: MixtureDesign, domain: Domain) -> Calendar:
         """Choose what the course reads. With no level, the networks see the totals well enough."""
+        holidays = holiday_terms(design.get("holidays", ()), domain)
+        plain = Calendar(domain.clock, domain.origin, holidays=holidays)
         if not design["course"]:
-            return Calendar(domain.clock, domain.origin)
+            return plain
         times = self._times(design, domain)
         slow = tuple(cycle for cycle in times.cycles if cycle in ("weekly", "yearly"))
-        return Calendar(times.clock, times.origin, slow, times.covariates, times.mean, times.spread)
+        return replace(
+            plain, cycles=slow, covariates=times.covariates, mean=times.mean, spread=times.spread
+        )
 
     def _fusion(self, design: MixtureDesign, domain: Domain) -> Fusion:
         image, text = None, None

@@ -48,6 +48,10 @@ def simulate_city(seed: int = 0) -> Events:
         "level_sd": 0.12,
         "level_memory": 14,
         "level_gain": 0.5,
+        "level_walk": 0.005,
+        "level_wild_chance": 0,
+        "level_local_sd": 0.05,
+        "offspring_cycle": 0.5,
     }
     events = read_events(examples, region=region)
     layers = Hawkes(min_scale=0).bind(events).parameters["surface"].shape[0]

@@ -33,6 +33,8 @@ class HawkesDesign(TypedDict):
     space: tuple[float, float, float]
     #: Whether offspring follow the background's cycles. Those of a fit in format 1 do not.
     cycled: NotRequired[bool]
+    #: The rate in the first tenth of the window, over the mean rate.
+    opening: NotRequired[float]
 
 
 class Hawkes(OnBackground):
@@ -50,8 +52,10 @@ class Hawkes(OnBackground):
         is_cycled = isinstance(self.background_model, Separable) and bool(
             set(background["cycles"]) - {"yearly"} or background["holidays"]
         )
+        early = data.scored.time < (0.9 * window.start + 0.1 * window.end)[data.scored.sequence]
         return {
             "background": background,
+            "opening": float((early.sum() + 1) / (0.1 * len(early) + 1)),
             "cycled": is_cycled,
             "time": _ladder(time, span / 2, domain.resolution.time),
             "space": _ladder(width / 50, width / 4, domain.resolution.space),
@@ -98,10 +102,16 @@ class Hawkes(OnBackground):
             floor, median, cap = design[axis]
             return min(floor + (median - floor) * factor, (median + cap) / 2)
 
-        return [
+        starts: list[dict[str, Any]] = [
             {"time_scale": moved("time", 1 / 30), "space_scale": moved("space", 1 / 2)},
             {"time_scale": moved("time", 10), "space_scale": moved("space", 1 / 5)},
         ]
+        # So are a rising level and a cascade that grows from a small background.
+        if (opening := design.get("opening", 1.0)) < 0.5 and "rates" in design["background"]:
+            rates = design["background"]["rates"] * opening
+            cascade = {"rate": rates if domain.marks else rates[0], "branching": 0.8 / domain.kinds}
+            starts.append(cascade | {"time_scale": design["time"][2] / 10})
+        return starts
 
     def derived(self, program: Program, draws: Draws) -> dict[str, Derived]:
         if not program.domain.marks:
