@@ -5,6 +5,7 @@ import math
 from functools import cache
 
 import numpy as np
+import shapely
 
 from tests.support import area_nodes
 
@@ -35,6 +36,13 @@ def course(program, design, params, time):
         if "yearly" in params:
             days = (wall - datetime.datetime(1970, 1, 1)).days + middle
             log += waves(params["yearly"], days / 365.2425)
+    if "holiday_effect" in params:
+        holidays = program.domain.context["holidays"]
+        today = math.floor(program.domain.clock.local(np.array([time]))[0])
+        for day, which in zip(holidays.days, holidays.which, strict=True):
+            if day == today or (abs(day - today) == 1 and today not in holidays.days):
+                column = today - day + 1
+                log += params["holiday_effect"][column] + params["holiday_own"][which, column]
     if "time_effect" in params:
         covariates, (_, mean, spread) = (
             program.domain.context["time_covariates"],
@@ -45,16 +53,35 @@ def course(program, design, params, time):
     return math.exp(log)
 
 
+def offspring_cycle(program, design, params, time):
+    if "offspring_cycle" not in params:
+        return 1.0
+    fast = {k: v for k, v in params.items() if k not in ("yearly", "time_effect")}
+    ordinary = {k: v for k, v in fast.items() if k != "holiday_effect"}
+    hours = math.floor(time) + (np.arange(168) + 0.5) / 24
+    usual = np.mean([course(program, design, ordinary, hour) for hour in hours])
+    return 1 + params["offspring_cycle"] * (course(program, design, fast, time) / usual - 1)
+
+
 @cache
-def _kernels(program, scale):
-    """The lattice node of each training or history event, and its kernel's mass in the region."""
+def _kernels(program, scale, tiling):
+    """The lattice node of each training or history event, and its kernel's mass in each tile."""
     centres = np.round(program.data.table.xy / (scale / 2)) * (scale / 2)
-    points, weights = area_nodes(program.domain.region.shape, min(scale / 2, 0.1))
-    near = (np.abs(points - centre).max(axis=1) < 6 * scale for centre in centres)
-    masses = [
-        gaussian(points[n] - c, scale) @ weights[n] for c, n in zip(centres, near, strict=True)
-    ]
-    return centres, np.array(masses)
+    masses = np.zeros((len(centres), len(_pieces(program, tiling))))
+    for tile, piece in enumerate(_pieces(program, tiling)):
+        if piece.area:
+            points, weights = area_nodes(piece, min(scale / 2, 0.1))
+            near = (np.abs(points - centre).max(axis=1) < 6 * scale for centre in centres)
+            masses[:, tile] = [
+                gaussian(points[n] - c, scale) @ weights[n]
+                for c, n in zip(centres, near, strict=True)
+            ]
+    return centres, masses
+
+
+def _pieces(program, tiling):
+    shape = program.domain.region.shape
+    return [shape] if tiling is None else shapely.intersection(tiling.boxes(), shape)
 
 
 def density(program, design, params, point, past=None):
@@ -83,35 +110,51 @@ def density(program, design, params, point, past=None):
         "history": fold < 0,
         "same mark": others & (table.mark == point.mark[0]),
     }
+    local = design["places"]
+    tiling = local and local.tiling
+    in_tiles = [shapely.area(_pieces(program, tiling)) / region.area]
     for anchors in design["anchors"]:
-        seen = sets[anchors.name]
-        weights = seen / seen.sum()
-        if design["drift"]:
-            usual = table.xy[others if anchors.by_mark else seen]
-            moved = seen * drift_factors(design["drift"], table.xy, usual, past, point)
-            weights = moved / moved.sum()
+        weights = sets[anchors.name] / sets[anchors.name].sum()
         for scale in design["scales"]:
-            centres, masses = _kernels(program, scale)
-            layers.append(weights @ (gaussian(point.xy - centres, scale) / masses))
-    return params["surface"] @ layers
+            centres, masses = _kernels(program, scale, tiling)
+            layers.append(weights @ (gaussian(point.xy - centres, scale) / masses.sum(axis=1)))
+            in_tiles.append(weights / masses.sum(axis=1) @ masses)
+    shares = params["surface"] @ in_tiles
+    return params["surface"] @ layers * tilt(program, local, params, shares, past, point)
 
 
-def drift_factors(drift, places, usual, past, point):
-    """For each place, its tile's discounted count over what the usual places would expect."""
-    age = np.subtract(
-        *((time - drift.origin + 1e-12) // drift.epoch for time in (point.time, past.time))
-    )
-    weights = (age > 0) * np.exp(-age * drift.epoch / drift.memory)
+def tilt(program, local, params, shares, past, point):
+    """The factor of the point's tile or mark, over the mean factor under some shares."""
+    if local is None:
+        return 1.0
 
-    def in_tile(others):
-        tiles = [(xy - drift.corner) // drift.side for xy in (places[:, None], others)]
-        return (tiles[0] == tiles[1]).all(axis=-1)
+    def epoch(time):
+        return (time - local.folds[0] + 1e-12) // local.epoch
 
-    expected = weights.sum() * in_tile(usual).mean(axis=1)
-    return np.minimum((in_tile(past.xy) @ weights + 5) / (expected + 5), 4)
+    def phase(time):
+        wall = program.domain.clock.stamps(time)
+        day = {7: wall.weekday, 2: wall.weekday >= 5, 1: 0}[local.days]
+        return np.asarray(100 * day + wall.hour * local.hours // 24)
+
+    def factor(events, weights, sd):
+        observed = np.bincount(local.locate(events), weights, local.size)
+        return np.minimum((1 + sd**2 * observed) / (1 + sd**2 * observed.sum() * usual), 8)
+
+    training = program.data.scored
+    others = training[epoch(training.time) // local.epochs != epoch(point.time) // local.epochs]
+    usual = np.bincount(local.locate(others), minlength=local.size) / len(others)
+    age = epoch(point.time) - epoch(past.time)
+    weights = (age > 0) * np.exp(-(age - 1) * local.epoch / params[f"{local.name}_drift_memory"])
+    factors = factor(past, weights, params[f"{local.name}_drift_sd"])
+    if local.phases > 1:
+        alike = phase(others.time) == phase(point.time)
+        factors = factors * factor(others, alike, params[f"{local.name}_cycle_sd"])
+    return factors[local.locate(point)[0]] / (factors @ shares)
 
 
 def background(program, design, params, point, past=None):
-    rate = np.atleast_1d(params["rate"])[point.mark[0]]
+    rates = np.atleast_1d(params["rate"])
+    rate = rates[point.mark[0]]
+    rate *= tilt(program, design["marks"], params, rates / rates.sum(), past, point)
     place = density(program, design, params, point, past)
     return rate * course(program, design, params, point.time[0]) * place

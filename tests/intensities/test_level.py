@@ -1,3 +1,7 @@
+"""The anchored level and the drift, which fits in format 1 have."""
+
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +12,7 @@ from bayes_stpp.core.level import level_parameters
 from bayes_stpp.data.clock import Clock
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Window
-from bayes_stpp.intensities.background.drift import DriftPaths
+from bayes_stpp.intensities.background.drift import Drift, DriftPaths
 from bayes_stpp.intensities.level import Level
 from bayes_stpp.intensities.paths import Budget, Launch, params_at, thin
 from tests.support import FALSE_ALARM, REGION, random_frame
@@ -22,6 +26,7 @@ def bound(events, **priors):
         level=True, level_block=1, background="uniform", priors=HAWKES | LEVEL | priors
     )
     program = model.bind(events)
+    program = replace(program, level=Level(events.clock, program.domain.origin, 1.0))
     return program, program.prior_draws(1, seed=0)
 
 
@@ -85,7 +90,8 @@ def test_a_paths_drift_follows_its_own_events_as_the_likelihood_would():
         start=5
     )
     program = stpp.Poisson(drift=True).bind(events)
-    drift, data = program.design["drift"], program.data
+    drift, data = Drift(np.zeros(2), 1.0, 6, 5, 5.0, 0.25, 5.0), program.data
+    program = replace(program, design=program.design | {"drift": drift, "places": None})
     launch = Launch(
         program.prior_draws(1, 0), np.zeros(2, int), data.history, 5.0, 9.0, np.ones(2), False,
         Budget(2, 10_000), np.random.default_rng(0),

@@ -7,18 +7,20 @@ import torch
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Window
 from bayes_stpp.intensities.paths import Budget, Launch
-from tests.contract.cases import etas, tree
+from tests.contract.cases import classic, etas, tree
+
+HAWKES = [case for case in classic.CASES if case.model.name == "hawkes"]
+CASES = HAWKES + etas.CASES + tree.CASES
 
 
-@pytest.mark.parametrize("case", etas.CASES + tree.CASES, ids=lambda case: case.name)
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_steps_report_the_integral_of_their_own_paths(case):
     program, first = case.program, case.params()
     params = [first, first | {"rate": first["rate"] * 2}]
     if "time_scale" in first:
-        params[1] |= {
-            "time_scale": first["time_scale"] / 2,
-            "border_offset": -first["border_offset"],
-        }
+        params[1] |= {"time_scale": first["time_scale"] / 2}
+    if "border_offset" in first:
+        params[1] |= {"border_offset": -first["border_offset"]}
     if "omori_taper" in first:
         params[1] |= {"omori_taper": first["omori_taper"] / 9, "b_value": first["b_value"] * 1.2}
     draws = {name: np.stack([own[name].numpy() for own in params]) for name in first}

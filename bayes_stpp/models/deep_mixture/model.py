@@ -23,7 +23,6 @@ from bayes_stpp.distributions.process import continuous
 from bayes_stpp.distributions.protocol import ProcessLike
 from bayes_stpp.errors import InputError, listing
 from bayes_stpp.intensities.background.calendar import Calendar
-from bayes_stpp.intensities.background.shrinkage import cycle_scales
 from bayes_stpp.models.deep_mixture import context
 from bayes_stpp.models.deep_mixture.context_networks import ImageNetwork, TextNetwork
 from bayes_stpp.models.deep_mixture.fusion import Fusion, Inputs, JointFusion, ProductFusion
@@ -66,7 +65,6 @@ class MixtureDesign(TypedDict):
     log_density: Floats
     cycles: tuple[str, ...]
     course: bool
-    cycle_scales: NotRequired[dict[str, float]]
     holidays: NotRequired[tuple[str, ...]]
     time_step: float
     span: float | None
@@ -152,7 +150,6 @@ class DeepMixture(Seasonal):
             "log_density": _log_density(data, grid, shares),
             "cycles": cycles,
             "course": self.has_level(domain),
-            "cycle_scales": cycle_scales(data, cycles),
             "holidays": holiday_names(domain),
             "time_step": self._time_step(domain, cycles, end - start),
             "span": end - domain.origin if self.absolute_time else None,
@@ -212,7 +209,7 @@ class DeepMixture(Seasonal):
         meaning = "events in the whole region if all weights were 1"
         declared = {"rate": Parameter(log_normal(rates, 1), rates, meaning, f"per {unit}", marks)}
         calendar = self._calendar(design, domain)
-        declared |= cycle_parameters(calendar.cycles, design.get("cycle_scales"))
+        declared |= cycle_parameters(calendar.cycles)
         declared |= holiday_parameters(design.get("holidays", ()))
         if calendar.covariates:
             dims: dict[str, Any] = {"time_covariate": calendar.covariates.names}

@@ -6,7 +6,7 @@ import shapely
 
 import bayes_stpp as stpp
 from tests.contract.case import Case
-from tests.contract.formulas import background, gaussian
+from tests.contract.formulas import background, gaussian, offspring_cycle
 from tests.support import REGION, as_dates, random_frame
 
 
@@ -26,7 +26,9 @@ def excitation(params, past, point):
 
 
 def hawkes(program, params, past, point):
-    return background(program, program.design["background"], params, point, past) + excitation(
+    design = program.design["background"]
+    cycle = offspring_cycle(program, design, params, point.time[0])
+    return background(program, design, params, point, past) + cycle * excitation(
         params, past, point
     )
 
@@ -48,6 +50,7 @@ ZONES = {
     ]
 }
 INCOME = pd.DataFrame({"zone": ["east", "west"], "income": [3.0, 1.0]})
+HOLIDAYS = pd.DataFrame({"date": as_dates(np.array([8, 9, 15])), "name": ["eve", "feast", "eve"]})
 KERNEL = {"time_scale": 0.7, "space_scale": 0.4}
 SMOOTH = {"min_scale": 0.15}
 
@@ -64,6 +67,14 @@ CASES = [
         random_frame(space=True, dated=True),
         poisson,
         options={"region": ZONES, "covariates": [WEATHER, INCOME], "timezone": "America/Chicago"},
+    ),
+    Case(
+        "hawkes-holidays-local",
+        stpp.Hawkes(drift=True, min_scale=0.3),
+        random_frame(170, space=True, marks=2, dated=True),
+        hawkes,
+        options={"holidays": HOLIDAYS},
+        values=KERNEL,
     ),
     Case("hawkes-time", stpp.Hawkes(), random_frame(), hawkes),
     Case("hawkes-types-sequences", stpp.Hawkes(), random_frame(marks=3, sequences=3), hawkes),
