@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
+from bayes_stpp.cli.guard import Writes
 from bayes_stpp.errors import InputError
 from bayes_stpp.io.options import ReadOptions
 
@@ -46,10 +47,21 @@ Draws = Annotated[int, option("N", "The number of simulated paths.")]
 MaxEvents = Annotated[
     int | None, typer.Option(metavar="N", min=1, help="The most events in one path.")
 ]
-Table = Annotated[Path | None, option("TABLE", "Write the table: csv, parquet, xlsx or json.")]
-DrawsFile = Annotated[Path | None, option("DRAWS.nc", "Write count(draw, time, cell) as netCDF.")]
+_TABLE = option("TABLE", "Write the table: csv, parquet, xlsx or json.")
+Table = Annotated[Path | None, _TABLE, Writes("table")]
+EventTable = Annotated[Path | None, _TABLE, Writes("events")]
+ForecastTable = Annotated[
+    Path | None,
+    option("TABLE", "Write the table: csv, parquet, xlsx, json or geojson."),
+    Writes("forecast"),
+]
+DrawsFile = Annotated[
+    Path | None, option("DRAWS.nc", "Write count(draw, time, cell) as netCDF."), Writes("draws")
+]
 Plot = Annotated[
-    Path | None, option("FIGURE.png", "Draw a map if the cells are places, else a fan chart.")
+    Path | None,
+    option("FIGURE.png", "Draw a map if the cells are places, else a fan chart."),
+    Writes("figure"),
 ]
 Jobs = Annotated[int, typer.Option(metavar="N", min=1, help="Share the work among N processes.")]
 Scheduler = Annotated[

@@ -9,6 +9,7 @@ import bayes_stpp as stpp
 from bayes_stpp.cli import arguments as args
 from bayes_stpp.cli.arguments import option
 from bayes_stpp.cli.data import open_fit, read
+from bayes_stpp.cli.guard import Writes
 from bayes_stpp.cli.printing import say, say_json, tell
 from bayes_stpp.errors import InputError
 
@@ -63,9 +64,13 @@ def compare(
     draws: args.Draws = 500,
     seed: args.Seed = 0,
     out: args.Table = None,
-    save_best: Annotated[Path | None, option("FIT.nc", "Write the best candidate's fit.")] = None,
+    save_best: Annotated[
+        Path | None, option("FIT.nc", "Write the best candidate's fit."), Writes("fit")
+    ] = None,
     stack: Annotated[
-        Path | None, option("TABLE", "Write the best mixture's forecast of the next horizon.")
+        Path | None,
+        option("TABLE", "Write the best mixture's forecast of the next horizon."),
+        Writes("table"),
     ] = None,
     jobs: args.Jobs = 1,
     scheduler: args.Scheduler = None,
@@ -73,7 +78,7 @@ def compare(
     data: dict[str, Any],
 ) -> None:
     """Rank fits or models on the same forward windows, beside a seasonal mean."""
-    from bayes_stpp.io.output import TABLE_ENDINGS, check_writable, write_table
+    from bayes_stpp.io.output import write_table
 
     def is_candidate(item: str) -> bool:
         return Path(item).suffix in (".nc", ".toml") or not (
@@ -83,9 +88,6 @@ def compare(
     files = [Path(item) for item in items if not is_candidate(item)]
     if not files or len(files) == len(items):
         raise InputError("Give fits (.nc), specs (.toml) or model names, and a file of events.")
-    for path, endings in ((out, TABLE_ENDINGS), (save_best, ()), (stack, TABLE_ENDINGS)):
-        if path:
-            check_writable(path, endings, items)
     named = {
         item: stpp.load(item) if item.endswith(".nc") else item
         for item in items
@@ -121,7 +123,9 @@ def report(
     fit_file: args.FitFile,
     files: args.NewerFiles = None,
     *,
-    out: Annotated[Path, option("PAGE.html", "Where to write the page.")] = Path("report.html"),
+    out: Annotated[Path, option("PAGE.html", "Where to write the page."), Writes("report")] = Path(
+        "report.html"
+    ),
     horizon: Annotated[
         str | None, option("7d", "How far ahead. By default, to suit the data.")
     ] = None,
@@ -135,9 +139,6 @@ def report(
     data: dict[str, Any],
 ) -> None:
     """Write one HTML page: the forecast, how far to trust it, and why."""
-    from bayes_stpp.io.output import check_writable
-
-    check_writable(out, (".html", ".htm"), [fit_file, *(files or [])])
     fit, events = open_fit(fit_file, files, data)
     stpp.report(
         fit,

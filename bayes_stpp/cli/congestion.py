@@ -7,7 +7,7 @@ import typer
 
 from bayes_stpp.cli import arguments as args
 from bayes_stpp.cli.arguments import option
-from bayes_stpp.cli.outputs import check_table, put_table
+from bayes_stpp.cli.outputs import put_table
 from bayes_stpp.cli.printing import tell
 
 
@@ -37,7 +37,6 @@ def congestion(
     """Turn sensors' speeds or flows into events: the onsets of congestion."""
     from bayes_stpp.io.congestion import congestion_events
 
-    check_table(out, [file, lanes])
     frame = congestion_events(
         file,
         speed_below=speed_below,

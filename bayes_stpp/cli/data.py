@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import bayes_stpp as stpp
 from bayes_stpp.cli import arguments as args
-from bayes_stpp.cli.outputs import check_table, put_table
+from bayes_stpp.cli.guard import Writes
+from bayes_stpp.cli.outputs import put_table
 from bayes_stpp.cli.printing import say, say_json, tell
 from bayes_stpp.errors import InputError
 
@@ -51,7 +52,7 @@ def inspect(
     start: args.Start = None,
     end: args.End = None,
     dropped: Annotated[
-        Path | None, args.option("TABLE", "Write the rows left out, with reasons.")
+        Path | None, args.option("TABLE", "Write the rows left out, with reasons."), Writes("table")
     ] = None,
     json: args.Json = False,
     data: dict[str, Any],
@@ -59,7 +60,6 @@ def inspect(
     """Show how a file is read: columns, assumptions and dropped rows."""
     from bayes_stpp.io.describe import describe, in_words
 
-    check_table(dropped, files)
     events = stpp.read_events(files, start=start, end=end, **data)
     description = describe(events)
     if dropped:

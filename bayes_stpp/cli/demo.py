@@ -9,6 +9,8 @@ from bayes_stpp.cli.data import read
 from bayes_stpp.cli.printing import say, tell
 from bayes_stpp.errors import InputError, listing
 
+_FILES = "events.csv region.geojson fit.nc forecast.csv fan_chart.png map.png report.html".split()
+
 
 def demo(
     out: Annotated[Path, args.option("DIR", "Where to write the files.")] = Path("demo"),
@@ -48,11 +50,7 @@ def demo(
 def _claim(out: Path) -> None:
     """Make the folder, refusing one in which the demo's common file names are the user's own."""
     marker = out / ".bayes-stpp-demo"
-    taken = [
-        name
-        for name in ("events.csv", "region.geojson", "fit.nc", "forecast.csv")
-        if (out / name).exists()
-    ]
+    taken = [name for name in _FILES if (out / name).exists()]
     if taken and not marker.exists():
         raise InputError(
             f"The demo would overwrite {listing(taken)} in {out}. Choose another --out."

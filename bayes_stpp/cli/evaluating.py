@@ -54,7 +54,7 @@ def backtest(
     draws: args.Draws = 1000,
     seed: args.Seed = 0,
     max_events: args.MaxEvents = None,
-    out: args.Table = None,
+    out: args.ForecastTable = None,
     save_draws: args.DrawsFile = None,
     plot: args.Plot = None,
     jobs: args.Jobs = 1,
@@ -66,7 +66,6 @@ def backtest(
     outputs = Outputs(
         out, save_draws, plot, args.numbers(levels, "--levels"), args.numbers(exceed, "--exceed")
     )
-    outputs.check([fit_file, *files, by.split(":")[0]])
     fit = stpp.load(fit_file)
     result = stpp.backtest(
         fit,

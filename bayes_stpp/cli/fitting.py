@@ -9,6 +9,7 @@ import bayes_stpp as stpp
 from bayes_stpp.cli import arguments as args
 from bayes_stpp.cli.arguments import option
 from bayes_stpp.cli.data import read
+from bayes_stpp.cli.guard import Writes
 from bayes_stpp.cli.printing import say, tell
 from bayes_stpp.errors import WorkerError
 
@@ -17,7 +18,7 @@ from bayes_stpp.errors import WorkerError
 def fit(
     files: args.Files,
     *,
-    out: Annotated[Path, option("FIT.nc", "Where to write the fit.")],
+    out: Annotated[Path, option("FIT.nc", "Where to write the fit."), Writes("fit")],
     model: Annotated[str, option("NAME|SPEC.toml", "See `bayes-stpp models`.")] = "hawkes",
     settings: args.Settings = None,
     method: Annotated[
@@ -45,9 +46,6 @@ def fit(
     data: dict[str, Any],
 ) -> None:
     """Fit a model to events and write a fit file that ArviZ opens."""
-    from bayes_stpp.io.output import check_writable
-
-    check_writable(out, inputs=[*files, model, data.get("region")])
     chosen = stpp.load_model(model, **args.settings(settings))
     events = read(files, data, start=start, end=end)
     log = (

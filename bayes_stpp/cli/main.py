@@ -19,6 +19,7 @@ from bayes_stpp.cli import (
     next_event,
     predicting,
 )
+from bayes_stpp.cli.guard import guarded
 from bayes_stpp.cli.printing import tell
 from bayes_stpp.errors import DataWarning, FitError, FitWarning, InputError
 
@@ -46,7 +47,7 @@ for command in (
     next_event.catalogs,
     congestion.congestion,
 ):
-    app.command()(command)
+    app.command()(guarded(command))
 
 
 def _print_version(wanted: bool) -> None:

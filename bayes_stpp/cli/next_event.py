@@ -9,7 +9,8 @@ import bayes_stpp as stpp
 from bayes_stpp.cli import arguments as args
 from bayes_stpp.cli.arguments import option
 from bayes_stpp.cli.data import open_fit
-from bayes_stpp.cli.outputs import check_table, put_table
+from bayes_stpp.cli.guard import Writes
+from bayes_stpp.cli.outputs import put_table
 from bayes_stpp.cli.printing import say, say_json, tell
 
 Origin = Annotated[str | None, option("T", "The origin. By default, where the events end.")]
@@ -38,7 +39,6 @@ def next(
     from bayes_stpp.predict.result import check_levels
 
     check_levels(percents := args.numbers(levels, "--levels"))
-    check_table(out, [fit_file, *(files or [])])
     fit, events = open_fit(fit_file, files, data)
     result = stpp.next_event(fit, events, start=start, horizon=horizon, draws=draws, seed=seed)
     frame = result.to_frame(percents)
@@ -64,7 +64,6 @@ def triggering(
     data: dict[str, Any],
 ) -> None:
     """Give each event's probability of being background or triggered."""
-    check_table(out, [fit_file, *(files or [])])
     fit, events = open_fit(fit_file, files, data)
     frame = stpp.triggering(fit, events.between(start, end) if start or end else events)
     tell(f"About {frame['triggered'].sum():,.0f} of {len(frame):,} events were triggered.")
@@ -77,7 +76,9 @@ def catalogs(
     files: args.NewerFiles = None,
     *,
     horizon: args.Horizon,
-    out: Annotated[Path, typer.Option(metavar="FILE.csv", help="The file for pyCSEP.")],
+    out: Annotated[
+        Path, typer.Option(metavar="FILE.csv", help="The file for pyCSEP."), Writes("catalogs")
+    ],
     start: Origin = None,
     min_magnitude: Annotated[
         float | None, option("M", "Write only events at least this large.")
@@ -88,9 +89,6 @@ def catalogs(
     data: dict[str, Any],
 ) -> None:
     """Simulate earthquake catalogues, as a catalog forecast for pyCSEP."""
-    from bayes_stpp.io.output import check_writable
-
-    check_writable(out, (".csv",), [fit_file, *(files or [])])
     fit, events = open_fit(fit_file, files, data)
     result = stpp.catalogs(
         fit,

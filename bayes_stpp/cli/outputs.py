@@ -1,9 +1,9 @@
-"""The files that commands write, checked before any work is done."""
+"""The files that commands write."""
 
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import bayes_stpp as stpp
 from bayes_stpp.cli.printing import say, tell
@@ -13,14 +13,6 @@ if TYPE_CHECKING:
 
     from bayes_stpp.data.events import Events
     from bayes_stpp.predict.result import Forecast
-
-
-def check_table(out: Path | None, inputs: list[Any]) -> None:
-    """Refuse a table that cannot be written, or that would overwrite an input."""
-    from bayes_stpp.io.output import TABLE_ENDINGS, check_writable
-
-    if out:
-        check_writable(out, TABLE_ENDINGS, inputs)
 
 
 def put_table(frame: "pd.DataFrame", out: Path | None) -> None:
@@ -46,18 +38,10 @@ class Outputs:
     levels: list[float]
     exceed: list[float]
 
-    def check(self, inputs: list[Any]) -> "Outputs":
-        """Refuse outputs that cannot be written, or that would overwrite another file in use."""
-        from bayes_stpp.io.output import TABLE_ENDINGS, check_writable
+    def __post_init__(self) -> None:
         from bayes_stpp.predict.result import check_levels
 
         check_levels(self.levels)
-        formats = ((*TABLE_ENDINGS, ".geojson"), (), (".png", ".svg", ".pdf"))
-        for path, endings in zip((self.table, self.draws, self.plot), formats, strict=True):
-            if path:
-                check_writable(path, endings, inputs)
-                inputs = [*inputs, path]
-        return self
 
     def write(self, result: "Forecast", events: "Events | None") -> None:
         """Write each file that was asked for."""

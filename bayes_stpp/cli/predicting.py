@@ -9,7 +9,7 @@ import bayes_stpp as stpp
 from bayes_stpp.cli import arguments as args
 from bayes_stpp.cli.arguments import option
 from bayes_stpp.cli.data import open_fit, read
-from bayes_stpp.cli.outputs import Outputs, check_table, put_table
+from bayes_stpp.cli.outputs import Outputs, put_table
 from bayes_stpp.cli.printing import tell
 from bayes_stpp.errors import InputError
 
@@ -31,7 +31,7 @@ def forecast(
     draws: args.Draws = 1000,
     seed: args.Seed = 0,
     max_events: args.MaxEvents = None,
-    out: args.Table = None,
+    out: args.ForecastTable = None,
     save_draws: args.DrawsFile = None,
     plot: args.Plot = None,
     jobs: args.Jobs = 1,
@@ -42,7 +42,6 @@ def forecast(
     outputs = Outputs(
         out, save_draws, plot, args.numbers(levels, "--levels"), args.numbers(exceed, "--exceed")
     )
-    outputs.check([fit_file, *(files or []), by.split(":")[0]])
     fit, events = open_fit(fit_file, files, data)
     result = stpp.forecast(
         fit,
@@ -82,7 +81,7 @@ def simulate(
     settings: args.Settings = None,
     seed: args.Seed = 0,
     max_events: args.MaxEvents = None,
-    out: args.Table = None,
+    out: args.EventTable = None,
     data: dict[str, Any],
 ) -> None:
     """Simulate one path of events, from a fit or from a model.
@@ -90,7 +89,6 @@ def simulate(
     For a model, give --start, --horizon and any --region, and fix parameters as in
     --set priors.rate=20.
     """
-    check_table(out, [source, *(files or [])])
     if source.lower().endswith(".toml") or not (Path(source).is_file() or Path(source).suffix):
         model = stpp.load_model(source, **args.settings(settings))
         if files:

@@ -19,6 +19,7 @@ from bayes_stpp.core.registry import build_model, import_families
 from bayes_stpp.data.stored import decode, encode
 from bayes_stpp.errors import InputError
 from bayes_stpp.io.output import atomic
+from bayes_stpp.io.replacing import FIT, check_replaceable
 
 FORMAT_VERSION = 1
 
@@ -47,7 +48,8 @@ def write(
     record: dict[str, Any],
     groups: dict[str, xr.Dataset],
 ) -> None:
-    """Write the file atomically."""
+    """Write the file atomically, and never over a file of another kind."""
+    check_replaceable(path, FIT)
     arrays: list[np.ndarray] = []
     state = encode({"program": _state(program), "fit": record}, arrays)
     stored = xr.Dataset(

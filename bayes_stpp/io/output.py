@@ -54,15 +54,13 @@ def atomic(path: PathLike) -> Iterator[IO[bytes]]:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from error
 
 
-def check_writable(path: PathLike, endings: tuple[str, ...] = (), inputs: Any = ()) -> None:
-    """Find out before the work starts that its result could not be written, or should not."""
+def check_writable(path: PathLike, endings: tuple[str, ...] = ()) -> None:
+    """Find out before the work starts that its result could not be written."""
     target = Path(os.path.realpath(path))
     if target.is_dir():
         raise InputError(f"Cannot write {path}: it is a folder. Give a file name.")
     if not target.parent.is_dir():
         raise InputError(f"Cannot write {path}: the folder {Path(path).parent} does not exist.")
-    if any(target == Path(os.path.realpath(other)) for other in inputs if other):
-        raise InputError(f"Writing {path} would overwrite another file of this command.")
     if Path(path).exists() and not Path(path).is_file():
         return
     if endings and not str(path).lower().endswith(endings):
