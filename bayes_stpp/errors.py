@@ -2,14 +2,73 @@
 
 import difflib
 import numbers
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+#: The flags whose argument in Python is not their own name with a value.
+_ARGUMENTS = {
+    "dayfirst": "dayfirst=True",
+    "monthfirst": "dayfirst=False",
+    "no-space": "space=False",
+    "drop-repeats": "drop_repeats=True",
+    "exclude-gaps": "exclude_gaps=True",
+    "keep-strays": "keep_strays=True",
+    "own-windows": "own_windows=True",
+    "jobs": "workers",
+    "scheduler": "workers",
+}
+#: Quoted text, which may be the user's own; or a flag, with any example of its value.
+_FLAG = re.compile(
+    r"""(?<![^\s(])(?:'[^']*'|"[^"]*"|`[^`]*`|--(?P<flag>[a-z]+(?:-[a-z]+)*)(?![\w-]|\.\w)"""
+    r"(?: (?P<value>'[^']*'|(?!--)\S*[\d=_]\S*(?<![.,;)])|(?:k?m|excel|number|svi|nuts)\b))?)"
+)
 
 
-class InputError(ValueError):
+@contextmanager
+def on_command_line() -> Iterator[None]:
+    """Let messages name flags, as they are written, within a block."""
+    token = _ON_COMMAND_LINE.set(True)
+    try:
+        yield
+    finally:
+        _ON_COMMAND_LINE.reset(token)
+
+
+def for_caller(message: str) -> str:
+    """Word a message for whoever called: in Python, ``--crs km`` becomes ``crs='km'``."""
+    return message if _ON_COMMAND_LINE.get() else _FLAG.sub(_as_argument, message)
+
+
+def _as_argument(found: re.Match[str]) -> str:
+    flag, value = found["flag"], found["value"]
+    if flag is None:
+        return found[0]
+    if flag == "set" and value:
+        key, _, setting = value.strip("'").partition("=")
+        group, dot, name = key.partition(".")
+        return f"`{group}={{{name!r}: {setting}}}`" if dot else f"`{key}={setting}`"
+    name = _ARGUMENTS.get(flag, flag.replace("-", "_"))
+    if value is None or "=" in name:
+        return f"`{name}`" + (f" {value}" if value else "")
+    is_literal = value.startswith("'") or value.isdecimal()
+    return f"`{name}={value if is_literal else repr(value)}`"
+
+
+class _Worded(Exception):
+    """Messages are written with the command line's flags, and reworded when shown in Python."""
+
+    def __str__(self) -> str:
+        return for_caller(super().__str__())
+
+
+class InputError(_Worded, ValueError):
     """A mistake in a file or an option. The message names the cause and the remedy."""
 
 
-class FitError(RuntimeError):
+class FitError(_Worded, RuntimeError):
     """Inference could not go on, for instance because the loss is not finite."""
 
 
@@ -17,11 +76,11 @@ class WorkerError(FitError):
     """Worker processes, or the scheduler, were lost before the work was done."""
 
 
-class DataWarning(UserWarning):
+class DataWarning(_Worded, UserWarning):
     """Rows were left out, or something was assumed about the data."""
 
 
-class FitWarning(UserWarning):
+class FitWarning(_Worded, UserWarning):
     """A fit or a forecast should not be trusted as it stands."""
 
 

@@ -39,7 +39,9 @@ def open_fit(path: Path, files: list[Path] | None, data: dict[str, Any]) -> tupl
             f"--{idle[0].replace('_', '-')} says how to read events, but no file was given."
         )
     own = fit.program.events
-    events = with_context(replace(own, reading=replace(own.reading, notes=())), ReadOptions(**data))
+    events = with_context(
+        replace(own, reading=replace(own.reading, notes=())), ReadOptions(**data), own
+    )
     for note in events.reading.notes:
         tell(f"Note: {note}")
     return fit, events

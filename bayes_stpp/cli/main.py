@@ -21,7 +21,7 @@ from bayes_stpp.cli import (
 )
 from bayes_stpp.cli.guard import guarded
 from bayes_stpp.cli.printing import tell
-from bayes_stpp.errors import DataWarning, FitError, FitWarning, InputError
+from bayes_stpp.errors import DataWarning, FitError, FitWarning, InputError, on_command_line
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -80,7 +80,7 @@ def main(arguments: list[str] | None = None) -> None:
             shown.add(str(message))
             tell(f"Warning: {message}")
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), on_command_line():
         warnings.showwarning = show
         for category in (DataWarning, FitWarning):
             warnings.simplefilter("always", category)

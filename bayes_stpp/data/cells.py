@@ -116,7 +116,8 @@ def zone_cells(region: Region, zones: Zones, name: str | None) -> Cells:
 
     def outlines() -> list[shapely.Geometry]:
         parts = np.array(zones.to_crs(region.crs).shapes)
-        return [shapely.union_all(parts[cell[:-1] == index]) for index in number.values()]
+        joined = (shapely.union_all(parts[cell[:-1] == index]) for index in number.values())
+        return [region.projection.align_shape(shape) for shape in joined]
 
     labels: tuple = tuple(number)
     return Cells(labels, lambda events: cell[region.locate(shapes, events.xy)], outlines)

@@ -3,14 +3,16 @@
 import datetime
 import math
 import re
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_stpp.data.limits import MAX_YEARS
 from bayes_stpp.data.stored import storable
-from bayes_stpp.errors import InputError
+from bayes_stpp.errors import DataWarning, InputError
 from bayes_stpp.ops.arrays import Floats
 
 TimeLike = str | float | datetime.date | np.datetime64
@@ -120,6 +122,14 @@ class Clock:
                 raise InputError(
                     f"These events have plain numbers as times, so give a number, not {value!r}."
                 )
+            if found[2] and not self.dated:
+                warnings.warn(
+                    f"These times are plain numbers with no unit, so {value} is taken as {found[1]} "
+                    "of the file's own units, which may not be days. Give a plain number, or say "
+                    "what the times are with --time-format.",
+                    DataWarning,
+                    stacklevel=3,
+                )
             for names, days in _UNITS.items():
                 if re.fullmatch(names, found[2]):
                     length = float(found[1]) * days
@@ -127,6 +137,10 @@ class Clock:
             raise InputError(
                 f"Cannot read {value!r} as a length of time. Give a positive number with one of "
                 "the units s, min, h, d or w, as in 7d."
+            )
+        if self.dated and length > 365.25 * MAX_YEARS:
+            raise InputError(
+                f"{value} is past the limit of {MAX_YEARS} years. Give a shorter time."
             )
         return length
 

@@ -13,6 +13,8 @@ from bayes_stpp.data.bins import Bins
 from bayes_stpp.data.clock import HOUR, Clock
 from bayes_stpp.data.context import Context, bins_of
 from bayes_stpp.data.events import Events, Labels
+from bayes_stpp.data.limits import check_marks
+from bayes_stpp.data.months import spread
 from bayes_stpp.data.projection import FLAT, convert
 from bayes_stpp.data.region import Region
 from bayes_stpp.data.resolution import Resolution
@@ -43,6 +45,8 @@ class Domain:
         The mean number of training events per day, in one sequence.
     least_magnitude
         Smaller events are left out; ``None`` if the model does not use magnitudes.
+    months
+        The months in the period to which training times are known; 0 if they are finer.
     """
 
     clock: Clock
@@ -55,10 +59,17 @@ class Domain:
     own_windows: bool = False
     resolution: Resolution = field(default_factory=Resolution)
     context: Context = field(default_factory=Context)
+    months: int = 0
 
     @classmethod
     def of(cls, events: Events) -> "Domain":
         """Work out the domain of training events, all but its resolution."""
+        if events.open_ended and len(events.time) > 1 and not np.ptp(events.time):
+            raise InputError(
+                f"All {len(events.time):,} events have the same time, "
+                f"{events.clock.label(events.time[0])}, so nothing says how long they took. Name "
+                "their own times with --time, or give the window with --start and --end."
+            )
         region, kept = events.region, events
         if events.place is not None and region is None:
             region = Region.infer(events.place, events.crs)
@@ -73,6 +84,8 @@ class Domain:
             counts = np.bincount(kept.mark.codes, minlength=len(kept.mark.names))
             seen = np.flatnonzero(counts) if len(kept.time) else range(len(counts))
             marks = tuple(kept.mark.names[code] for code in seen)
+            if events.bins is None:
+                check_marks(len(marks))
         return cls(
             events.clock,
             origin,
@@ -82,6 +95,7 @@ class Domain:
             marks,
             own_windows=events.own_windows,
             context=events.context,
+            months=events.months,
         )
 
     @property
@@ -111,7 +125,9 @@ class Domain:
     def measured(self, events: Table, min_scale: float | None) -> "Domain":
         """Add the resolution of these events; ``min_scale`` overrides its spatial part."""
         on_earth = self.region is not None and self.region.crs not in FLAT
-        found = Resolution.detect(events, self.clock, self.region is not None, on_earth)
+        found = Resolution.detect(
+            events, self.clock, self.region is not None, on_earth, self.months
+        )
         if min_scale is not None:
             found = replace(found, space=min_scale)
         return replace(self, resolution=found)
@@ -154,9 +170,12 @@ class Domain:
                 )
         magnitude = events.magnitude if self.magnitudes else 0.0
         table = Table.of(events.time, xy, mark, magnitude, events.sequence_codes)
-        table = Table(table.values, events.count)
+        table = Table(table.values, events.count).sorted()
+        if events.months:
+            table = spread(table, events.clock, events.months)
+            table = table[table.time < events.window.end[table.sequence]]
         names = () if events.sequence is None else events.sequence.names
-        return Observation(table.sorted(), events.window, self, names)
+        return Observation(table, events.window, self, names)
 
     def check(self, events: Events) -> None:
         """Refuse events of another kind than the training events."""

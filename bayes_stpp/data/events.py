@@ -80,6 +80,8 @@ class Events:
         Whether the window's end is a guess from the last event, and not the user's word.
     own_windows
         Whether each sequence runs from just after its first event to its last.
+    months
+        If times are known only to the month, quarter or year, the months in that period; else 0.
     context
         Outside information by name, such as ``"time_covariates"``.
     """
@@ -98,6 +100,7 @@ class Events:
     own_windows: bool = False
     context: Context = field(default_factory=Context)
     reading: Reading = field(default_factory=Reading)
+    months: int = 0
 
     @property
     def bins(self) -> Bins | None:

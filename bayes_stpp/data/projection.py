@@ -6,6 +6,7 @@ from functools import cache, cached_property
 import numpy as np
 import pyproj
 import shapely
+import shapely.affinity
 
 from bayes_stpp.data.stored import storable
 from bayes_stpp.errors import InputError
@@ -24,11 +25,20 @@ def parse_crs(value: str | int) -> str:
         return str(value).lower()
     try:
         crs = pyproj.CRS.from_user_input(value)
-    except pyproj.exceptions.CRSError:
+    except (pyproj.exceptions.CRSError, UnicodeError):
         raise InputError(
             f"Unknown coordinate system {value!r}. Give a code such as EPSG:3435, or km or m for "
             "flat coordinates."
         ) from None
+    if crs.is_engineering and crs.axis_info:
+        unit = crs.axis_info[0].unit_conversion_factor / 1000
+        if flat := [name for name, size in FLAT.items() if size == unit]:
+            return flat[0]
+    if not (crs.is_geographic or crs.is_projected):
+        raise InputError(
+            f"{crs.name} is a {crs.type_name}, in which two numbers are not a place on a map. Give "
+            "a geographic or projected system, such as EPSG:4326 or EPSG:3435."
+        )
     return DEGREES if crs.equals(DEGREES, ignore_axis_order=True) else crs.to_string()
 
 
@@ -40,7 +50,17 @@ def is_angular(crs: str) -> bool:
 
 @cache
 def _transformer(source: str, target: str) -> pyproj.Transformer:
-    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError:
+        raise InputError(
+            f"Coordinates in {source} cannot be put in {target}. Check --crs."
+        ) from None
+
+
+def area_of_use(crs: str) -> pyproj.aoi.AreaOfUse | None:
+    """Return the area that a projected system was made for, if it states one."""
+    return None if crs in FLAT or is_angular(crs) else pyproj.CRS(crs).area_of_use
 
 
 def convert(points: Floats, source: str, target: str) -> Floats:
@@ -115,6 +135,33 @@ class Projection:
         """Write file coordinates so that they do not jump at the date line."""
         return unwrap(points, self.longitude) if is_angular(self.crs) else points
 
+    def align_shape(self, shape: shapely.Geometry) -> shapely.Geometry:
+        """Move each part of a shape by whole turns, to the side of the date line that is in use."""
+        if shape.is_empty or not is_angular(self.crs):
+            return shape
+        parts = shapely.get_parts(shape)
+        centres = shapely.get_coordinates(shapely.centroid(parts))
+        moves = self.align(centres) - centres
+        if not moves.any():
+            return shape
+        moved = [shapely.transform(p, move.__add__) for p, move in zip(parts, moves, strict=True)]
+        return polygons(shapely.union_all(moved))
+
+    def shape_to_degrees(self, shape: shapely.Geometry) -> shapely.MultiPolygon:
+        """Express a shape in longitudes from -180 to 180, cut in two if it crosses the date line."""
+        if self.crs != DEGREES:
+            shape = shapely.transform(
+                shape, lambda xy: unwrap(convert(xy, self.crs, DEGREES), self.longitude)
+            )
+        shape = polygons(shape)
+        if shape.is_empty or (shape.bounds[0] >= -180 and shape.bounds[2] <= 180):
+            return shape
+        pieces = [
+            shapely.affinity.translate(shape, turn) & shapely.box(-180, -90, 180, 90)
+            for turn in (-360, 0, 360)
+        ]
+        return polygons(shapely.union_all(pieces))
+
     def to_km(self, points: Floats) -> Floats:
         """Project ``[n, 2]`` file coordinates."""
         return convert(points, self.crs, self._plane)
@@ -139,5 +186,7 @@ def polygons(shape: shapely.Geometry) -> shapely.MultiPolygon:
     """Mend a shape if it is invalid, and keep the parts of it that have area."""
     if not shape.is_valid:
         shape = shapely.make_valid(shape, method="structure")
-    parts = shapely.get_parts(shapely.get_parts(shape))
+    parts = shapely.get_parts(shape)
+    while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
+        parts = shapely.get_parts(parts)
     return shapely.MultiPolygon([part for part in parts if part.area > 0])

@@ -29,6 +29,8 @@ _SLIVER = 2e-4
 _DETAIL = 2e-5
 #: In radii that hold 90% of places: a place is stray beyond an empty ring this wide, or this far.
 _STRAY_LEAP, _STRAY_REACH = 1.0, 10.0
+#: A west edge less than this many degrees beyond the east one is a slip, not a box round the world.
+_SLIP = 30.0
 
 
 @storable("zones")
@@ -69,7 +71,7 @@ class Region:
     @classmethod
     def from_box(cls, west: float, south: float, east: float, north: float, crs: str) -> "Region":
         """Build a box. In degrees, a west edge beyond the east one crosses the date line."""
-        if is_angular(crs) and west > 0 > east:
+        if is_angular(crs) and (west > 0 > east or west - east >= _SLIP):
             east += 360
         if not (west < east and south < north and np.isfinite([west, south, east, north]).all()):
             raise InputError(

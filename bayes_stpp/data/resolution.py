@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_stpp.data.clock import HOUR, Clock
+from bayes_stpp.data.months import MONTH, PERIODS
 from bayes_stpp.data.region import distinct
 from bayes_stpp.data.stored import storable
 from bayes_stpp.data.table import Table
@@ -45,9 +46,11 @@ class Resolution:
     repeats: float = 0.0
 
     @classmethod
-    def detect(cls, events: Table, clock: Clock, spatial: bool, on_earth: bool) -> "Resolution":
-        """Measure the resolution of events in model units."""
-        tick = _tick(events.time, clock) if len(events) else 0.0
+    def detect(
+        cls, events: Table, clock: Clock, spatial: bool, on_earth: bool, months: int = 0
+    ) -> "Resolution":
+        """Measure the resolution of events in model units. ``months`` is as in ``Events``."""
+        tick = months * MONTH or (_tick(events.time, clock) if len(events) else 0.0)
         if not (spatial and len(events)):
             return cls(tick)
         places = distinct(events.xy)
@@ -67,7 +70,9 @@ class Resolution:
     def describe(self, clock: Clock) -> list[str]:
         """Say what was found, a sentence each for time and place."""
         notes = []
-        if self.time:
+        if clock.dated and (period := PERIODS.get(round(self.time / MONTH))):
+            notes.append(f"Times are known only to the {period}, so models spread them over it.")
+        elif self.time:
             names = {tick: name for name, tick in _TICKS.items()} if clock.dated else {}
             notes.append(f"Most times are rounded to {names.get(self.time, f'{self.time:.3g}')}.")
         if self.space:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_stpp.errors import listing
+from bayes_stpp.errors import for_caller, listing
 from bayes_stpp.infer.groups import quantities
 from bayes_stpp.infer.nuts import convergence
 from bayes_stpp.io.output import aligned
@@ -54,7 +54,7 @@ def notes(fit: "Fit") -> list[str]:
     held = [name for name, p in fit.program.parameters.items() if p.held and not p.fixed]
     if held and fit.method == "svi":  # A normal guide cannot follow their funnel with the field.
         lines.append(f"SVI's intervals for {listing(held)} are too narrow; use nuts for those.")
-    return lines
+    return [for_caller(line) for line in lines]
 
 
 def heading(fit: "Fit") -> str:
@@ -63,10 +63,10 @@ def heading(fit: "Fit") -> str:
     how = f"{chains} chains of {draws:,} draws" if chains > 1 else f"{draws:,} draws"
     if fit.is_point:
         how = "a point estimate, not a posterior"
-    events = fit.program.events
+    count = int(fit.program.data.scored.weights.sum())  # A model may leave out small events.
     return (
-        f"{fit.model.name} fitted by {fit.method.upper()} ({how}) to {len(events):,} events "
-        f"from {events.span}"
+        f"{fit.model.name} fitted by {fit.method.upper()} ({how}) to {count:,} events "
+        f"from {fit.program.events.span}"
     )
 
 
@@ -82,4 +82,4 @@ def text(fit: "Fit", warnings: bool) -> str:
     checks = [f"Warning: {problem}" for problem in fit.problems] or ["Convergence checks passed."]
     if fit.problems and not warnings:
         checks = [f"Treat this fit with care: it gave {len(fit.problems)} warning(s)."]
-    return "\n".join(lines + notes(fit) + checks)
+    return "\n".join([*lines, *notes(fit), *map(for_caller, checks)])

@@ -73,7 +73,9 @@ def congestion_events(
             f"Line {min(sheet.broken)} of {sheet.name} has more cells than the header."
         )
     names = columns.given_columns(sheet, time) if time else columns.time_columns(sheet)
-    times = parse_times([sheet.frame[name] for name in names], options, {})
+    times = parse_times(
+        [sheet.frame[name] for name in names], options, {"from_1904": sheet.from_1904}
+    )
     _refuse(sheet, np.isnan(times.days), names[0], "a time")
     readings = _by_sensor(sheet, times.days, names, "flow" if speed_below is None else "speed")
     if len(readings) < 2 or readings.empty:

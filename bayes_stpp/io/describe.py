@@ -36,7 +36,11 @@ def describe(events: Events) -> dict[str, Any]:
         around = Projection.around((*scored.place[0], *scored.place[0]), events.crs)
         xy = (around if region is None else region.projection).to_km(scored.place)
     found = Resolution.detect(
-        Table.of(scored.time, xy), clock, scored.place is not None, events.crs not in FLAT
+        Table.of(scored.time, xy),
+        clock,
+        scored.place is not None,
+        events.crs not in FLAT,
+        events.months,
     )
     first, last = written(scored.time[[0, -1]])
     marks = (

@@ -8,6 +8,7 @@ from bayes_stpp.data.clock import TimeLike
 from bayes_stpp.data.events import Events
 from bayes_stpp.errors import InputError, unknown
 from bayes_stpp.io.context.attach import with_context
+from bayes_stpp.io.context.covariates import warn_if_constant
 from bayes_stpp.io.formats.tables import Source, read_sheet
 from bayes_stpp.io.options import ReadOptions
 from bayes_stpp.io.reader import LASTING, EventReader
@@ -25,13 +26,17 @@ def read_events(
     like: Any = None,
     **options: Any,
 ) -> Events:
-    """Read events from CSV, Parquet, xlsx, JSON or GeoJSON files, or from a DataFrame.
+    """Read events from files, or from a table in memory.
 
     Usual column names are recognised unaided. ``events.reading`` tells what was used, what was
     assumed and which rows were left out.
 
     Parameters
     ----------
+    source
+        One or several of: a CSV, Parquet, xlsx, JSON, GeoJSON, GeoPackage, shapefile or QuakeML
+        file; a pandas, polars or Arrow table; a dict of columns; a NumPy array with named fields,
+        or of times, or with the columns time, x and y.
     start, end
         The window. Earlier events are history, and later ones are removed.
     like
@@ -43,18 +48,24 @@ def read_events(
     Warns
     -----
     DataWarning
-        If rows are left out, or the record has long gaps.
+        If rows are left out, the record has long gaps, or the reading as a whole is in doubt.
     """
     model = like.program.events if hasattr(like, "program") else like
     chosen = read_options(options, model)
     sources = list(source) if isinstance(source, list | tuple) else [source]
     if not sources:
         raise InputError("No file was given.")
-    reader = EventReader([read_sheet(item, chosen) for item in sources], chosen, model)
+    reader = EventReader(
+        [read_sheet(item, chosen) for item in sources], chosen, model, (start, end)
+    )
     follows_trips = model is not None and model.bins is not None
     are_trips = follows_trips or any(getattr(chosen, name) for name in _TRIPS)
-    events = with_context(read_counts(reader) if are_trips else reader.read(), chosen)
-    return events if start is None and end is None else events.between(start, end)
+    events = with_context(read_counts(reader) if are_trips else reader.read(), chosen, model)
+    if start is not None or end is not None:
+        events = events.between(start, end)
+    if model is None:
+        warn_if_constant(events)
+    return events
 
 
 def read_options(given: dict[str, Any], like: Events | None = None) -> ReadOptions:

@@ -15,7 +15,9 @@ _FLAG, _MANY = bool | None, list[str] | None
 class ReadOptions:
     """Every option is worked out from the file if it is left as ``None``."""
 
-    time: Any = _option("COL[,COL]", "The time column, or a date column and a time column.")
+    time: Any = _option(
+        "COL[,COL]", "The time column; a date and a time; or year, month, day and any hour."
+    )
     timezone: str | None = _option("ZONE", "The local time zone, such as America/Chicago.")
     dayfirst: bool | None = _option("monthfirst", "How to read 01/02/2020.", _FLAG)
     time_format: str | None = _option(
@@ -23,6 +25,7 @@ class ReadOptions:
     )
     exclude: Any = _option("START/END", "A stretch that was not recorded.", _MANY)
     exclude_gaps: bool | None = _option("", "Take long gaps as not recorded.", _FLAG)
+    keep_strays: bool | None = _option("", "Keep times that lie far from all the rest.", _FLAG)
 
     x: str | None = _option("COL", "The longitude or easting, or a column of points.")
     y: str | None = _option("COL", "The latitude or northing.")

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_stpp.data.clock import Clock, TimeLike
 from bayes_stpp.data.events import OUTSIDE, Events, Labels, Reading
+from bayes_stpp.data.months import detect_months
 from bayes_stpp.data.projection import bounds_of, convert, is_angular, parse_crs
 from bayes_stpp.data.window import merge_spans
 from bayes_stpp.errors import DataWarning, InputError, listing
 from bayes_stpp.io.formats.raw_table import RawTable, as_text, is_blank
 from bayes_stpp.io.options import ReadOptions
-from bayes_stpp.io.parse import columns, record
+from bayes_stpp.io.parse import columns, doubts, record
 from bayes_stpp.io.parse.numbers import parse_numbers
 from bayes_stpp.io.parse.places import parse_places
 from bayes_stpp.io.parse.rows import FILTERED, REPEATED, Rows, parse_where
@@ -31,18 +33,38 @@ _USUAL = {
     "sequence": ("sequence", "sequence_id", "seq_id"),
 }
 #: The options that hold for any later file of the same events.
-LASTING = ("where", "own_windows", "drop_repeats", "exclude_gaps", "exclude", "space")
+LASTING = (
+    "where",
+    "own_windows",
+    "drop_repeats",
+    "exclude_gaps",
+    "exclude",
+    "space",
+    "keep_strays",
+)
+STRAY = "a stray time"
 
 
 class EventReader:
     """Interprets sheets column by column, keeping an account of what it assumes and drops."""
 
     def __init__(
-        self, sheets: list[RawTable], options: ReadOptions, like: Events | None = None
+        self,
+        sheets: list[RawTable],
+        options: ReadOptions,
+        like: Events | None = None,
+        asked: tuple[TimeLike | None, TimeLike | None] = (None, None),
     ) -> None:
+        self._asked = asked
         hints = {k: v for k, v in sheets[0].hints.items() if getattr(options, k) is None}
         if options.x is not None:  # The format's system is that of its own geometry.
             hints.pop("crs", None)
+        systems = {sheet.hints.get("crs") for sheet in sheets} - {None}
+        if "crs" in hints and len(systems) > 1:
+            raise InputError(
+                f"The files are in different coordinate systems: {listing(sorted(systems))}. "
+                "Export them in one."
+            )
         self.options, self.rows, self.like = replace(options, **hints), Rows(sheets), like
         self.notes = [note for sheet in sheets for note in sheet.notes]
         self.name = listing((sheet.name for sheet in sheets), 3)
@@ -83,13 +105,18 @@ class EventReader:
         if place:
             place["place"] = place["place"][kept]
         time, own = times.days[kept], bool(options.own_windows)
+        stated = times.are_months or bool(self.like is not None and self.like.months)
+        months = 0 if own else detect_months(time, times.clock, stated)
         window = record.record_window(time, sequences, times.clock, own)
+        if months:
+            window = record.month_window(time, times.clock, months, len(window))
+        self._review(time, times.clock, months, place, placeless=site is None and not place)
         if sequences is not None and not own:
             self.notes.append(
                 "All sequences share one window. If each was watched only from its first event to "
                 "its last, use --own-windows."
             )
-        gaps = excluded if own else self._gaps(time, times, excluded)
+        gaps = excluded if own else self._gaps(time, times.clock, months, excluded)
         return Events(
             time,
             replace(window, gaps=gaps),
@@ -97,11 +124,45 @@ class EventReader:
             mark=marks,
             magnitude=None if magnitude is None else magnitude[kept],
             sequence=sequences,
-            open_ended=not own,
+            open_ended=not (own or months),
             own_windows=own,
             reading=self.reading(),
+            months=months,
             **place,
         )
+
+    def warn(self, doubt: str | None) -> None:
+        """Give a warning, if there is one, and keep it among the notes."""
+        if doubt:
+            self.notes.append(doubt)
+            warnings.warn(doubt, DataWarning, stacklevel=5)
+
+    def _review(
+        self, time: Floats, clock: Clock, months: int, place: dict[str, Any], placeless: bool
+    ) -> None:
+        """Check the reading as a whole. What the user or an earlier file chose is not doubted."""
+        if self.like is not None:
+            return
+        sheet, used = self.rows.sheets[0], self.used["time"]
+        if not months:
+            self.warn(doubts.short_span(time, clock, used))
+        if self.options.time is None and not months and len(sheet.frame):
+            self.warn(doubts.lone_part(sheet, clock, used))
+            self.warn(doubts.unused_clock(sheet, time, clock, used))
+        if placeless and self.options.space is None:
+            self.warn(doubts.unused_places(sheet, [c for cs in self.used.values() for c in cs]))
+        if place.get("region") is not None:
+            self.warn(doubts.speck(place["place"], place["region"]))
+
+    def asked(self, clock: Clock) -> tuple[float, float]:
+        """Return the start and end that the user gave; each is NaN if it was not given."""
+        start, end = (np.nan if time is None else clock.time(time) for time in self._asked)
+        return start, end
+
+    def in_window(self, gaps: Floats, clock: Clock) -> Floats:
+        """Keep the stretches that overlap the window that the user gave."""
+        start, end = self.asked(clock)
+        return gaps[~((gaps[:, 1] <= start) | (gaps[:, 0] >= end))]
 
     def columns(
         self, role: str, given: Any, guess: Callable[[RawTable], list[str]]
@@ -129,7 +190,9 @@ class EventReader:
         if options.time_format is None and "%" in self.usual.get("time_format", ""):
             same = self.used["time"] == self.usual["columns"]["time"]
             options = replace(options, time_format=self.usual["time_format"] if same else None)
-        times = parse_times(found, options, self._with_decimal())
+        sheets = self.rows.sheets
+        from_1904 = np.repeat([s.from_1904 for s in sheets], [len(s.frame) for s in sheets])
+        times = parse_times(found, options, self._with_decimal() | {"from_1904": from_1904})
         self.notes += times.notes
         self.settled |= times.settled | (
             {"time_format": options.time_format} if options.time_format else {}
@@ -143,7 +206,26 @@ class EventReader:
                 self.rows.drop(_spread(bad, rows), reason)
             self._check_readable(bad & self.rows.kept, found, "times", "--time or --time-format")
             self.rows.drop(bad, "unreadable time")
+        if times.clock.dated and not (options.keep_strays or options.own_windows):
+            self._drop_strays(times.days, times.clock)
         return times
+
+    def _drop_strays(self, days: Floats, clock: Clock) -> None:
+        """Set aside times far from the rest, unless the user's window reaches out to them."""
+        kept = self.rows.kept
+        stray = _spread(kept, record.stray_times(days[kept]))
+        if not stray.any():
+            return
+        start, end = self.asked(clock)
+        first, last = days[kept & ~stray].min(), days[kept & ~stray].max()
+        stray &= ~((days < first) & (days >= start)) & ~((days > last) & (days < end))
+        if stray.any():
+            self.rows.drop(stray, STRAY)
+            self.warn(
+                f"{stray.sum():,} stray time(s) were set aside: "
+                f"{listing(map(clock.label, np.unique(days[stray])), 5)}. The rest run from "
+                f"{clock.label(first)} to {clock.label(last)}. To keep them, use --keep-strays."
+            )
 
     def _check_readable(self, bad: Any, found: list[pd.Series], what: str, remedy: str) -> None:
         if bad.sum() > max(_MAX_UNREADABLE * self.rows.kept.sum(), 1) or bad.all():
@@ -251,22 +333,21 @@ class EventReader:
             warnings.warn(f"Rows left out of {self.name}: {lost}.", DataWarning, stacklevel=4)
         return np.flatnonzero(self.rows.kept)
 
-    def _gaps(self, time: Floats, times: Times, excluded: Floats) -> Floats:
-        found = record.long_gaps(time, times.clock)
+    def _gaps(self, time: Floats, clock: Clock, months: int, excluded: Floats) -> Floats:
+        found = (
+            record.empty_months(time, clock, months) if months else record.long_gaps(time, clock)
+        )
         for low, high in excluded:
             found = found[(found[:, 1] <= low) | (found[:, 0] >= high)]
         if self.options.exclude_gaps:
             excluded = np.concatenate([excluded, found])
-        elif len(found):
-            self.notes.append(
-                f"There are no events from {record.describe(found, times.clock)}. If nothing was "
+        elif len(found := self.in_window(found, clock)):
+            self.warn(
+                f"There are no events from {record.describe(found, clock)}. If nothing was "
                 "recorded then, use --exclude-gaps; otherwise it counts as watched and empty."
             )
-            warnings.warn(self.notes[-1], DataWarning, stacklevel=4)
         if len(excluded := merge_spans(excluded)):
-            self.notes.append(
-                f"Excluded from the window: {record.describe(excluded, times.clock)}."
-            )
+            self.notes.append(f"Excluded from the window: {record.describe(excluded, clock)}.")
         return excluded
 
     def reading(self) -> Reading:

@@ -12,6 +12,8 @@ import cloudpickle
 import threadpoolctl
 import torch
 
+from bayes_stpp.errors import on_command_line
+
 #: torch's generator and Pyro's handlers belong to a process, so its threads must take turns.
 _TURN = threading.Lock()
 
@@ -45,7 +47,9 @@ def run_packed(work: bytes, task: bytes) -> bytes:
         warnings.simplefilter("always", UserWarning)
         with one_thread():
             result = function(*arguments)
-    return cloudpickle.dumps((result, [(str(w.message), w.category) for w in caught]))
+    with on_command_line():  # As they were written, for the caller's process to word.
+        messages = [(str(warning.message), warning.category) for warning in caught]
+    return cloudpickle.dumps((result, messages))
 
 
 def unpack_result(packed: bytes) -> Any:

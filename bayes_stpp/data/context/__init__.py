@@ -1,6 +1,7 @@
 """What accompanies events: covariates, maps, notices, roads and trips."""
 
-from typing import TypedDict
+from dataclasses import replace
+from typing import Any, TypedDict
 
 from bayes_stpp.data.bins import Bins
 from bayes_stpp.data.context.covariates import TimeCovariates, ZoneCovariates
@@ -25,3 +26,16 @@ class Context(TypedDict, total=False):
 def bins_of(context: Context) -> Bins | None:
     """Return the bins that events with this context are counted in, if they are."""
     return context["pairs"].bins if "pairs" in context else None
+
+
+def in_order_of(context: Context, earlier: Context) -> Context:
+    """Pick covariates by name, in the order of an earlier context, if all of those are there."""
+    arranged: Any = dict(context)
+    for key in ("time_covariates", "zone_covariates"):
+        new, old = arranged.get(key), earlier.get(key)
+        if new is None or not isinstance(old, TimeCovariates | ZoneCovariates):
+            continue
+        if new.names != old.names and set(old.names) <= set(new.names):
+            order = [new.names.index(name) for name in old.names]
+            arranged[key] = replace(new, names=old.names, values=new.values[:, order])
+    return arranged

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from bayes_stpp.data.context import Context
+from bayes_stpp.data.context import Context, in_order_of
 from bayes_stpp.data.events import Events
 from bayes_stpp.io.context.covariates import read_covariates
 from bayes_stpp.io.context.incidents import read_incidents
@@ -24,10 +24,12 @@ _READERS: dict[str, Callable[[Events, ReadOptions, list[str]], Context]] = {
 CONTEXT_OPTIONS = (*_READERS, "incident_duration")
 
 
-def with_context(events: Events, options: ReadOptions) -> Events:
-    """Read every file of context in ``options``."""
+def with_context(events: Events, options: ReadOptions, like: Events | None = None) -> Events:
+    """Read every file of context in ``options``, with covariates in the order of ``like``."""
     notes = list(events.reading.notes)
     for option, read in _READERS.items():
         if getattr(options, option) is not None:
             events = replace(events, context={**events.context, **read(events, options, notes)})
+    if like is not None:
+        events = replace(events, context=in_order_of(events.context, like.context))
     return replace(events, reading=replace(events.reading, notes=tuple(notes)))

@@ -1,5 +1,6 @@
 """Tables that accompany the events, read by the same path and put on the events' clock and map."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from bayes_stpp.data.events import Events
 from bayes_stpp.data.projection import convert
-from bayes_stpp.errors import InputError, listing
+from bayes_stpp.errors import DataWarning, InputError, listing
 from bayes_stpp.io.formats.raw_table import as_text
 from bayes_stpp.io.formats.tables import Source, read_sheet
 from bayes_stpp.io.options import ReadOptions
@@ -17,9 +18,12 @@ from bayes_stpp.io.parse.places import parse_places
 from bayes_stpp.io.parse.times import parse_times
 from bayes_stpp.ops.arrays import Bools, Floats
 
+_TOTAL = r"(?i)total|sum|gesamt|mean|average|source"
+_MAX_MARGIN_ROWS = 8
+
 
 class AuxiliaryTable:
-    """A table of covariates or other context. No row is dropped: a bad one is refused by line.
+    """A table of covariates or other context. A bad row is refused by line.
 
     What is assumed in reading it is added to ``notes``.
     """
@@ -40,6 +44,8 @@ class AuxiliaryTable:
             "decimal": sheet.decimal,
             "timezone": events.clock.timezone,
             "crs": events.crs,
+            "dated": events.clock.dated,
+            "from_1904": sheet.from_1904,
         }
         self._usual |= {"dayfirst": settled["dayfirst"]} if "dayfirst" in settled else {}
 
@@ -80,6 +86,20 @@ class AuxiliaryTable:
         """Choose the columns that hold each row's time, or its start."""
         return columns.time_columns(self.sheet)
 
+    def drop_margins(self, column: str) -> None:
+        """Pass over rows of units at the top, and of totals at the foot, which hold no time."""
+        text = self.text(column)
+        timeless = (~text.str.contains(r"\d") | text.str.contains(_TOTAL)).to_numpy(dtype=bool)
+        top = np.logical_and.accumulate(timeless)
+        foot = np.logical_and.accumulate(timeless[::-1])[::-1]
+        if 0 < (margins := top | foot).sum() <= min(_MAX_MARGIN_ROWS, len(text) - 1):
+            self.notes.append(
+                f"Passed over line(s) {listing(text.index[margins])} of {self.sheet.name}, which "
+                "hold no time and were taken for units or totals."
+            )
+            warnings.warn(self.notes[-1], DataWarning, stacklevel=2)
+            self.sheet.frame = self.sheet.frame[~margins]
+
     def times(self, names: list[str]) -> Floats:
         """Read times on the events' clock."""
         times = parse_times([self.sheet.frame[name] for name in names], self._options, self._usual)
@@ -93,7 +113,9 @@ class AuxiliaryTable:
 
     def places(self) -> Floats | None:
         """Read places in the events' coordinates; ``None`` if the table has none."""
-        if not (names := columns.place_columns(self.sheet, projected=False)):
+        own = self.sheet.hints.get("x")  # The format's system is that of its own geometry.
+        names = [own] if own else columns.place_columns(self.sheet, projected=False)
+        if not names:
             return None
         options = replace(self._options, crs=self.sheet.hints.get("crs"))
         places = parse_places([self.sheet.frame[name] for name in names], options, self._usual)

@@ -1,6 +1,7 @@
 """Covariates from a table with times, a table keyed by zone, or polygons with properties."""
 
 import os
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,18 +11,21 @@ from bayes_stpp.data.context import Context
 from bayes_stpp.data.context.covariates import TimeCovariates, ZoneCovariates
 from bayes_stpp.data.events import Events
 from bayes_stpp.data.region import Zones
-from bayes_stpp.errors import InputError, listing
+from bayes_stpp.errors import DataWarning, InputError, listing
 from bayes_stpp.io.context.auxiliary import AuxiliaryTable
 from bayes_stpp.io.formats.raw_table import RawTable, as_text, is_blank, squash
 from bayes_stpp.io.formats.shapes import read_zones, split_suffix
 from bayes_stpp.io.options import ReadOptions
 from bayes_stpp.io.parse.columns import given_columns, named
+from bayes_stpp.io.parse.kinds import is_numeric, time_kind
+from bayes_stpp.io.parse.names import PARTS, says_date
 from bayes_stpp.io.parse.numbers import parse_numbers
-from bayes_stpp.io.parse.times import is_numeric, time_kind
+from bayes_stpp.io.parse.parts import find_parts
 from bayes_stpp.ops.arrays import Floats
 
 #: What weather services and statisticians write for a missing value.
 _SENTINELS = (99.99, 999.9, 9999.9, 999.99, 9999, 99999, -99, -999, -9999, -99.9, -999.9)
+_HOLIDAYS = "If it is a list of holidays, give it as --holidays."
 _SHAPE_ENDINGS = (".geojson", ".shp", ".gpkg")
 
 
@@ -53,12 +57,38 @@ def read_covariates(events: Events, options: ReadOptions, notes: list[str]) -> C
     return found
 
 
+def warn_if_constant(events: Events) -> None:
+    """Name the covariates that never change in the window, so that they can explain nothing."""
+    if by_time := events.context.get("time_covariates"):
+        overlaps = np.diff(np.clip(by_time.edges, events.start, events.end)) > 0
+        remedy = f"Each row holds until the next, so add rows for the other times. {_HOLIDAYS}"
+        values = by_time.values[overlaps] if overlaps.any() else by_time.values
+        _warn_if_constant(by_time.names, values, "window", remedy)
+    if by_zone := events.context.get("zone_covariates"):
+        _warn_if_constant(by_zone.names, by_zone.values, "region", "Choose with FILE:COL,COL.")
+
+
+def _warn_if_constant(names: tuple[str, ...], values: Floats, over: str, remedy: str) -> None:
+    if len(constant := np.array(names)[(values == values[0]).all(axis=0)]):
+        warnings.warn(
+            f"The covariate {listing(constant)} is constant over the {over}, so its effect cannot "
+            f"be learned. {remedy}",
+            DataWarning,
+            stacklevel=4,
+        )
+
+
 def _from_table(table: AuxiliaryTable, wanted: str | None) -> TimeCovariates | ZoneCovariates:
     sheet, events = table.sheet, table.events
     zones = events.region.zones if events.region is not None else None
-    dated = any(time_kind(sheet.frame[column]) in ("stamp", "date") for column in sheet.frame)
+    dated = any(
+        time_kind(sheet.frame[column]) in ("stamp", "date", "month") for column in sheet.frame
+    )
+    dated = dated or set(PARTS[:2]) <= set(find_parts(sheet))
+    dated = dated or any(says_date(column) for column in named(sheet, "time")[1])
     if dated or named(sheet, "time")[0]:
         columns = table.time_columns()
+        table.drop_margins(columns[0])
         return _by_time(table, table.times(columns), _chosen(sheet, wanted, columns))
     for key in sheet.frame:
         names = pd.Index(as_text(sheet.frame[key]).map(squash))
@@ -85,7 +115,9 @@ def _chosen(sheet: RawTable, wanted: str | None, keys: list[str]) -> list[str]:
         if c not in keys and is_numeric(sheet.frame[c].replace({True: 1, False: 0}))
     ]
     if not columns:
-        raise InputError(f"{sheet.name} has no column of numbers to use as a covariate.")
+        raise InputError(
+            f"{sheet.name} has no column of numbers to use as a covariate. {_HOLIDAYS}"
+        )
     return columns
 
 

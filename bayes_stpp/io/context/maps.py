@@ -17,13 +17,15 @@ from bayes_stpp.errors import InputError, listing
 from bayes_stpp.io.formats.files import require_file
 from bayes_stpp.io.formats.georeference import georeference
 from bayes_stpp.io.options import ReadOptions
-from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.ops.arrays import Bools, Floats
 
 #: A picture with more pixels is refused before it is decoded. This many take 256 MB.
 MAX_PIXELS = 64_000_000
 #: The part around the region is kept, with this share of its size as a margin for patches, and is
 #: shrunk until neither side is longer than this, since it is saved with the fit.
 _MARGIN, _LONGEST_SIDE = 0.25, 3000
+#: The TIFF tag in which GDAL writes, as text, the value that stands for no data.
+_NODATA = 42113
 
 
 def read_map(events: Events, options: ReadOptions, notes: list[str]) -> Context:
@@ -83,7 +85,8 @@ def _around_events(picture: Image.Image, path: Path, events: Events, notes: list
     factor = math.ceil((high - low).max() / _LONGEST_SIDE)
     if factor > 1:
         notes.append(f"{path.name} was shrunk by a factor of {factor}.")
-    part = _colours(picture.crop((low[0], low[1], high[0], high[1]))).reduce(factor)
+    part = picture.crop((low[0], low[1], high[0], high[1]))
+    part = _colours(part, _nodata(picture)).reduce(factor)
     transform = np.column_stack([factor * transform[:, :2], transform @ [*low, 1]])
     return MapImage(np.array(part), transform, crs)
 
@@ -99,10 +102,27 @@ def _assumed_crs(corners: Floats, crs: str, path: Path) -> str:
     return crs
 
 
-def _colours(picture: Image.Image) -> Image.Image:
+def _nodata(picture: Image.Image) -> float:
+    text = getattr(picture, "tag_v2", {}).get(_NODATA, "nan")
+    return float(str(text).strip("\x00 ") or "nan")
+
+
+def _missing(picture: Image.Image, nodata: float) -> Bools:
+    """Flag the pixels in which every band has the value that stands for no data."""
+    if math.isnan(nodata):
+        return np.zeros((picture.height, picture.width), dtype=bool)
+    slack = 1e-5 * abs(nodata) if picture.mode == "F" else 0  # The tag's text is often rounded.
+    cells = np.atleast_3d(np.asarray(picture))
+    low, high = np.float64(nodata - slack), np.float64(nodata + slack)
+    return ((cells >= low) & (cells <= high)).all(axis=2)
+
+
+def _colours(picture: Image.Image, nodata: float) -> Image.Image:
     """Convert to RGB on white paper. Measurements, such as heights, are stretched to greys."""
+    missing = _missing(picture, nodata)
     if picture.mode == "F" or picture.mode.startswith("I"):
         values = np.array(picture, dtype=np.float32)
+        values[missing] = np.nan
         known = values[np.isfinite(values)]
         low, high = np.quantile(known, [0.001, 0.999]) if len(known) else (0, 0)
         values = np.nan_to_num((values - low) / ((high - low) or 1), nan=1.0)
@@ -110,4 +130,6 @@ def _colours(picture: Image.Image) -> Image.Image:
     if picture.has_transparency_data:
         paper = Image.new("RGBA", picture.size, "white")
         picture = Image.alpha_composite(paper, picture.convert("RGBA"))
-    return picture.convert("RGB")
+    picture = picture.convert("RGB")
+    picture.paste("white", mask=Image.fromarray(missing))
+    return picture

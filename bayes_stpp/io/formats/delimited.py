@@ -28,7 +28,7 @@ def read_delimited(text: str, name: str) -> RawTable:
         text = text.replace("\r", "\n")
     text = text.rstrip("\n")
     lines = text.count("\n") + 1
-    check_rows(lines, name)
+    check_rows(lines - 1, name)
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own way of naming the separator.
         text = text[declared.end() - 1 :]
     head = text[:1_000_000].split("\n", _SAMPLE_ROWS)[:_SAMPLE_ROWS]

@@ -8,15 +8,23 @@ import lzma
 import re
 import zipfile
 import zlib
+from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from bayes_stpp.errors import InputError, listing, unknown
+from bayes_stpp.io.formats.raw_table import check_rows
 from bayes_stpp.io.output import PathLike
 
 #: The most bytes that a file may hold, once unpacked.
 MAX_BYTES = 4 << 30
-_PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_PACKERS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh[1-9](1AY|\x17rE)": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -24,7 +32,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_DATA_ENDINGS = (".csv", ".tsv", ".xlsx", ".parquet", ".json", ".jsonl", ".geojson", ".gz")
+DATA_ENDINGS = (".csv", ".tsv", ".xlsx", ".parquet", ".json", ".jsonl", ".geojson", ".gz")
 
 
 def require_file(path: PathLike) -> Path:
@@ -45,20 +53,36 @@ def check_bytes(size: int, name: object) -> None:
         )
 
 
-def read_bytes(path: PathLike, member: str | None = None) -> bytes:
+def read_bytes(path: PathLike, member: str | None = None, count_rows: bool = False) -> bytes:
     """Read a file, unpacking gzip, bzip2, xz, or a zip's one table. A workbook stays packed."""
     try:
         check_bytes(require_file(path).stat().st_size, path)
-        content = Path(path).read_bytes()
-        if content.startswith(b"PK") and zipfile.is_zipfile(io.BytesIO(content)):
-            content = _unzip(content, path, member)
-        for magic, unpack in _PACKERS.items():
-            if content.startswith(magic):
-                # The declared size can lie, so a first pass measures it and keeps nothing.
-                _measure(unpack(io.BytesIO(content)), path)
-                return unpack(io.BytesIO(content)).read()
-        return content
-    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile, zipfile.BadZipFile) as error:
+        with ExitStack() as stack:
+            stream: IO[bytes] = stack.enter_context(open(path, "rb"))
+            if not stream.seekable():
+                stream = io.BytesIO(stream.read())
+            if _head(stream).startswith(b"PK") and zipfile.is_zipfile(stream):
+                archive = stack.enter_context(zipfile.ZipFile(stream))
+                if (inner := _member(archive, path, member)) is not None:
+                    stream = stack.enter_context(archive.open(inner))
+            for magic, unpack in _PACKERS.items():
+                if re.match(magic, _head(stream)):
+                    stream = stack.enter_context(unpack(stream))
+                    break
+            # A declared size can lie, so a first pass measures it and keeps nothing.
+            _measure(stream, path, count_rows)
+            stream.seek(0)
+            return stream.read()
+    except InputError:
+        raise
+    except (
+        EOFError,
+        ValueError,
+        zlib.error,
+        lzma.LZMAError,
+        gzip.BadGzipFile,
+        zipfile.BadZipFile,
+    ) as error:
         raise InputError(f"{path} is damaged or cut short ({error}). Fetch it again.") from None
     except (OSError, RuntimeError, NotImplementedError) as error:
         raise InputError(
@@ -66,26 +90,41 @@ def read_bytes(path: PathLike, member: str | None = None) -> bytes:
         ) from None
 
 
-def _measure(stream: IO[bytes], name: PathLike) -> None:
-    size = 0
-    while chunk := stream.read(1 << 24):
-        check_bytes(size := size + len(chunk), name)
+def _head(stream: IO[bytes]) -> bytes:
+    stream.seek(0)
+    head = stream.read(1 << 16)
+    stream.seek(0)
+    return head
 
 
-def _unzip(content: bytes, path: PathLike, member: str | None) -> bytes:
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        check_bytes(sum(item.file_size for item in archive.infolist()), path)
-        if "xl/workbook.xml" in archive.namelist():
-            return content
-        names = [n for n in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", n)]
-        tables = [name for name in names if name.lower().endswith(_DATA_ENDINGS)] or names
-        if member in names:
-            return archive.read(member)
-        if len(tables) == 1:
-            return archive.read(tables[0])
-        if member is not None:
-            raise unknown(f"file in {path}:", member, names)
-        raise InputError(f"{path} holds several files: {listing(tables)}. Choose one with --sheet.")
+def _measure(stream: IO[bytes], name: PathLike, count_rows: bool) -> None:
+    head = _head(stream).removeprefix(codecs.BOM_UTF8)
+    is_json_lines = bool(re.match(rb"\s*\{[^\n]*\}\s*\n", head))
+    count_rows &= is_json_lines or not re.match(rb"PAR1|PK\x03|\s*[\[{]", head)
+    ending = b"\n" if b"\n" in head else b"\r"
+    size, rows = 0, int(is_json_lines)  # Every line but a header follows the end of another.
+    while chunk := stream.read(1 << 22):
+        size += len(chunk)
+        check_bytes(size, name)
+        if count_rows:
+            rows += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord(ending)))
+            check_rows(rows - chunk.endswith(ending), name)
+
+
+def _member(archive: zipfile.ZipFile, path: PathLike, wanted: str | None) -> str | None:
+    """Choose the file to read in a zip; ``None`` if the zip is a workbook."""
+    check_bytes(sum(item.file_size for item in archive.infolist()), path)
+    if "xl/workbook.xml" in archive.namelist():
+        return None
+    names = [n for n in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", n)]
+    tables = [name for name in names if name.lower().endswith(DATA_ENDINGS)] or names
+    if wanted in names:
+        return wanted
+    if len(tables) == 1:
+        return tables[0]
+    if wanted is not None:
+        raise unknown(f"file in {path}:", wanted, names)
+    raise InputError(f"{path} holds several files: {listing(tables)}. Choose one with --sheet.")
 
 
 def decode_text(content: bytes, name: object, encoding: str | None) -> tuple[str, str | None]:

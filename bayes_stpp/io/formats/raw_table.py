@@ -32,6 +32,8 @@ class RawTable:
         The decimal mark that the file's separator suggests.
     code_page
         The encoding, if it had to be guessed.
+    from_1904
+        Whether it is from a workbook that numbers its days from 1904.
     """
 
     name: str
@@ -41,6 +43,7 @@ class RawTable:
     hints: dict[str, Any] = field(default_factory=dict)
     decimal: str | None = None
     code_page: str | None = None
+    from_1904: bool = False
 
     def find(self, name: str) -> str | None:
         """Find a column by name, whatever its case, spacing and accents."""
@@ -59,7 +62,7 @@ def check_rows(count: int, name: object) -> None:
     """Refuse a table with more rows than the limit."""
     if count > MAX_ROWS:
         raise InputError(
-            f"{name} has {count:,} rows, past the limit of {MAX_ROWS:,}. Export a shorter period "
+            f"{name} has at least {count:,} rows, past the limit of {MAX_ROWS:,}. Export a shorter period "
             "or a smaller area."
         )
 
@@ -80,7 +83,19 @@ def as_text(column: pd.Series) -> pd.Series:
     """Return trimmed text, with "" for missing cells and no ".0" on whole numbers."""
     if column.dtype.kind == "f" and (column.dropna() % 1 == 0).all() and column.abs().max() < 2**63:
         column = column.astype("Int64")
-    return column.astype("string[pyarrow]").fillna("").str.strip()
+    try:
+        text = column.astype("string[pyarrow]")
+    except (ValueError, TypeError, NotImplementedError):
+        text = (
+            column.astype(object).map(_lenient_text, na_action="ignore").astype("string[pyarrow]")
+        )
+    return text.fillna("").str.strip()
+
+
+def _lenient_text(cell: Any) -> str:
+    """Write a cell that holds bytes, half an emoji or a list."""
+    content = cell if isinstance(cell, bytes) else str(cell).encode(errors="replace")
+    return content.decode(errors="replace")
 
 
 def is_blank(text: pd.Series) -> pd.Series:
@@ -90,13 +105,13 @@ def is_blank(text: pd.Series) -> pd.Series:
 
 def column_names(header: Iterable[Any]) -> list[str]:
     """Trim names, and make blank or repeated ones distinct."""
-    names: list[str] = []
+    names: dict[str, None] = {}
     for position, cell in enumerate(header, start=1):
         name = base = " ".join(str(cell).split()) or f"column {position}"
         while name in names:
             name = f"{base} ({position})" if name == base else f"{name}'"
-        names.append(name)
-    return names
+        names[name] = None
+    return list(names)
 
 
 def find_header(rows: Sequence[Sequence[str]]) -> int | None:

@@ -25,6 +25,7 @@ def unpack_sequences(records: list[dict[str, Any]], name: str) -> RawTable | Non
     if times is None:
         return None
     fields = {"time": times, "mark": marks, "place": places}
+    _check_lists(records, [field for field in fields.values() if field], name)
     for number, record in enumerate(records, start=1):
         lengths = {f: len(record.get(f) or []) for f in fields.values() if f}
         if len(set(lengths.values())) > 1:
@@ -42,8 +43,16 @@ def unpack_sequences(records: list[dict[str, Any]], name: str) -> RawTable | Non
     return RawTable(name, frame, hints=dict(_HINTS))
 
 
+def _check_lists(records: list[dict[str, Any]], fields: list[str], name: str) -> None:
+    for number, record in enumerate(records, start=1):
+        for field in fields:
+            if not isinstance(record.get(field) or [], list):
+                raise InputError(f"In sequence {number} of {name}, {field} must be a list.")
+
+
 def _from_objects(records: list[dict[str, Any]], name: str) -> RawTable:
     """Read Seahorse's published layout, in which ``events`` lists objects with t, x and y."""
+    _check_lists(records, ["events"], name)
     events = [event for record in records for event in record.get("events") or []]
     if not all(isinstance(event, dict) for event in events):
         raise InputError(f"Every entry of events in {name} must be an object, with t, x and y.")

@@ -1,9 +1,7 @@
 """Regions and zones from GeoJSON, shapefiles, GeoPackages, boxes and shapely objects."""
 
-import json
 import os
 import re
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,7 +12,18 @@ import shapely
 from bayes_stpp.data.projection import DEGREES, FLAT, is_angular, parse_crs, polygons
 from bayes_stpp.data.region import Region, Zones
 from bayes_stpp.errors import InputError, listing
-from bayes_stpp.io.formats import files
+from bayes_stpp.io.formats import files, gis
+from bayes_stpp.io.formats.json_text import check_nesting, documents, geojson_crs
+
+_FARTHEST = 1e12
+_MALFORMED = (
+    AttributeError,
+    LookupError,
+    TypeError,
+    ValueError,
+    OverflowError,
+    shapely.errors.ShapelyError,
+)
 
 
 def split_suffix(text: str) -> tuple[str, str | None]:
@@ -46,6 +55,7 @@ def read_zones(source: Any, crs: str) -> Zones:
         return source.to_crs(crs)
     name, document = "the region", getattr(source, "__geo_interface__", source)
     if isinstance(document, Mapping):
+        check_nesting([document], name)
         shapes, properties, own = _from_geojson(document, name)
         own = own or (parse_crs(str(source.crs)) if getattr(source, "crs", None) else None)
     elif not isinstance(source, str | os.PathLike):
@@ -53,13 +63,9 @@ def read_zones(source: Any, crs: str) -> Zones:
     elif (name := Path(source).name).lower().endswith((".shp", ".gpkg", ".zip")):
         shapes, properties, own = _from_gis(files.require_file(source))
     else:
-        try:
-            document = json.loads(files.decode_text(files.read_bytes(source), name, None)[0])
-        except (json.JSONDecodeError, RecursionError) as error:
-            raise InputError(
-                f"{name} is not GeoJSON, a shapefile or a GeoPackage: {error}."
-            ) from None
-        shapes, properties, own = _from_geojson(document, name)
+        shapes, properties, own = _from_geojson(_document(source, name), name)
+    if not (np.abs(shapely.get_coordinates(shapes)) < _FARTHEST).all():
+        raise InputError(f"{name} has coordinates that are missing or infinite. Export it again.")
     mended = tuple(
         shapely.MultiPolygon() if s is None else polygons(shapely.force_2d(s)) for s in shapes
     )
@@ -77,14 +83,6 @@ def read_zones(source: Any, crs: str) -> Zones:
     return Zones(mended, own, properties).to_crs(crs)
 
 
-def geojson_crs(document: Any) -> str | None:
-    """Return the coordinate system that a GeoJSON document names, if it does."""
-    match document:
-        case {"crs": {"properties": {"name": str(name)}}}:
-            return parse_crs(name)
-    return None
-
-
 _Parsed = tuple[list[Any], dict[str, tuple[str, ...]], str | None]
 
 
@@ -100,41 +98,27 @@ def _from_geojson(document: Any, name: str) -> _Parsed:
     try:
         features = document.get("features", [document])
         geometries = [feature.get("geometry", feature) for feature in features]
-        shapes = [geometry and shapely.geometry.shape(geometry) for geometry in geometries]
+        shapes = [shapely.geometry.shape(geometry) if geometry else None for geometry in geometries]
         records = [feature.get("properties") or {} for feature in features]
         keys = dict.fromkeys(key for record in records for key in record)
         properties = {key: tuple(_text(record.get(key)) for record in records) for key in keys}
-    except (AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError) as error:
+    except _MALFORMED as error:
         raise InputError(f"{name} does not hold GeoJSON polygons ({error}).") from None
     return shapes, properties, geojson_crs(document)
 
 
 def _from_gis(path: Path) -> _Parsed:
+    layer = gis.read_layer(path, "Polygon")
+    properties = {name: tuple(map(_text, cells.tolist())) for name, cells in layer.fields.items()}
+    return list(layer.shapes), properties, layer.crs
+
+
+def _document(path: Any, name: str) -> Any:
+    text = files.decode_text(files.read_bytes(path), name, None)[0]
     try:
-        import pyogrio
-    except ImportError:
-        raise InputError(
-            f"Reading {path.name} needs the gis extra of bayes_stpp: pip install pyogrio."
-        ) from None
-    files.check_bytes(path.stat().st_size, path)
-    target = str(path.resolve())
-    if zipfile.is_zipfile(path):
-        with zipfile.ZipFile(path) as archive:
-            files.check_bytes(sum(item.file_size for item in archive.infolist()), path)
-            pattern = r"(?i)(?!__MACOSX).*\.(shp|gpkg|geojson|json)"
-            inner = [name for name in archive.namelist() if re.fullmatch(pattern, name)]
-        if len(inner) != 1:
-            raise InputError(f"{path.name} must hold one shapefile, but has {listing(inner)}.")
-        target = f"/vsizip/{target}/{inner[0]}"
-    try:
-        layers = [name for name, kind in pyogrio.list_layers(target) if kind]
-        areas = [name for name, kind in pyogrio.list_layers(target) if kind and "Polygon" in kind]
-        if len(areas or layers) != 1:
-            raise InputError(f"{path.name} must hold one layer of polygons, not {listing(layers)}.")
-        meta, _, geometries, columns = pyogrio.raw.read(target, layer=(areas or layers)[0])
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
-        raise InputError(f"Cannot read {path.name}: {error}") from None
-    named = zip(meta["fields"], columns, strict=True)
-    properties = {str(name): tuple(map(_text, column.tolist())) for name, column in named}
-    shapes = list(shapely.from_wkb(geometries, on_invalid="fix"))
-    return shapes, properties, meta["crs"] and parse_crs(meta["crs"])
+        parsed = documents(text, name)
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{name} is not GeoJSON, a shapefile or a GeoPackage: {error}.") from None
+    return parsed[0] if len(parsed) == 1 else {"features": parsed}

@@ -2,131 +2,176 @@
 
 from collections.abc import Sequence
 
-from bayes_stpp.errors import InputError, listing
-from bayes_stpp.io.formats.raw_table import RawTable, squash, words
-from bayes_stpp.io.parse.times import sample, time_kind
+import numpy as np
 
-#: Names in English, German, French, Spanish, Italian, Portuguese, Dutch, Polish, the Nordic
-#: languages and Russian, reduced as ``squash`` reduces them.
-_NAMES = {
-    "time": (
-        "time t timestamp datetime date dt when day hour datum zeit uhrzeit zeitpunkt zeitstempel "
-        "stunde heure horodatage dateheure jour fecha hora fechahora tiempo data ora dataora "
-        "orario datahora horario tijd tijdstip datumtijd czas godzina dato tid tidpunkt tidspunkt "
-        "aika дата время"
-    ),
-    "longitude": (
-        "longitude lon lng long lange laenge langengrad laengengrad longitud longitudine "
-        "lengtegraad dlugosc lengdegrad долгота"
-    ),
-    "latitude": (
-        "latitude lat breite breitengrad latitud latitudine breedtegraad szerokosc breddegrad "
-        "широта"
-    ),
-    "x": "x easting xcoord xcoordinate coordx rechtswert ostwert",
-    "y": "y northing ycoord ycoordinate coordy hochwert nordwert",
-    "point": (
-        "geometry geom point wkt location coordinates coords position latlon latlng latlong lonlat "
-        "lnglat geopoint geolocation koordinaten coordonnees coordenadas coordinate ubicacion"
-    ),
-}
-#: A name with one of these words describes something other than when and where the event began.
-_OTHER = frozenset(
-    "updated update modified edited end ended ends stop stopped stoptime closed resolved cleared "
-    "dropoff destination dest duration zone error err accuracy ende fin fine fim".split()
-)
-_LATER = frozenset(("report", "reported", "rpt", "rptd", "entered", "received", "created"))
-_CALENDAR = (
-    ("year", "yr"), ("month", "mo"), ("day", "dy"), ("hour", "hr"), ("minute", "min", "mn"),
-    ("second", "sec"),
-)  # fmt: skip
+from bayes_stpp.errors import InputError, listing
+from bayes_stpp.io.formats.raw_table import RawTable, squash
+from bayes_stpp.io.parse import names, parts
+from bayes_stpp.io.parse.kinds import holds_shifted_dates, sample, sample_numbers, time_kind
+
 POINT = r"(?i)^(?:srid=\d+;)?(?:point\s*z?)?\s*[(\[]?\s*([-+−]?\d[\d.]*(?:e[-+]?\d+)?)(?:\s*[,;]\s*|\s+)([-+−]?\d[\d.]*(?:e[-+]?\d+)?)(?:[\s,]+[-\d.]+)?\s*[)\]]?$"  # noqa: E501
+#: Words that leave a time the event's own, as in "Time Occurred".
+_OWN = frozenset("local utc gmt occ occurred occurrence event incident start from".split())
+#: A column with one of these names is surely a coordinate, so its partner must be found.
+_SURELY = frozenset("longitude lon lng latitude lat easting xcoord northing".split())
 
 
 def named(sheet: RawTable, role: str) -> list[list[str]]:
     """List the columns whose whole name suits a role, then those with a word that does."""
-    names, ranks = set(_NAMES[role].split()), [[], [], []]  # type: tuple[set[str], list[list[str]]]
+    ranks: list[list[str]] = [[], [], []]
     for column in sheet.frame.columns:
-        parts = set(words(column))
-        if squash(column) in names:
+        suits = names.has_word(column, role) or names.ends_like(column, role)
+        if names.is_named(column, role):
             ranks[0].append(column)
-        elif not parts & _OTHER and (parts & names or _ends_like(squash(column), names)):
-            ranks[2 if parts & _LATER else 1].append(column)
+        elif suits and not names.has_word(column, "other"):
+            ranks[2 if names.has_word(column, "later") else 1].append(column)
     return ranks
 
 
-def _ends_like(name: str, names: set[str]) -> bool:
-    return not name.startswith(tuple(_OTHER)) and name.endswith(
-        tuple(n for n in names if len(n) > 3)
-    )
-
-
-def given_columns(sheet: RawTable, names: str | Sequence[str]) -> list[str]:
+def given_columns(sheet: RawTable, wanted: str | Sequence[str]) -> list[str]:
     """Find the columns in a list, or in text that separates them with commas."""
-    if isinstance(names, str):
-        names = [names] if names in sheet.frame else names.split(",")
-    return [sheet.column(name.strip()) for name in names]
+    if isinstance(wanted, str):
+        wanted = [wanted] if wanted in sheet.frame else wanted.split(",")
+    return [sheet.column(name.strip()) for name in wanted]
 
 
 def time_columns(sheet: RawTable) -> list[str]:
     """Choose one column of times, a date and a time of day, or year, month, day and so on."""
-    ranks = named(sheet, "time")
-    kinds = {column: time_kind(sheet.frame[column]) for rank in ranks for column in rank}
-    unnamed = [c for c in sheet.frame.columns if c not in kinds and not set(words(c)) & _OTHER]
-    if not {"stamp", "date"} & set(kinds.values()):
-        if parts := _calendar_columns(sheet):
-            return parts
-        found = {column: time_kind(sheet.frame[column]) for column in unnamed}
-        kinds |= {c: kind for c, kind in found.items() if kind in ("stamp", "date")}
-        ranks.append([column for column in unnamed if column in kinds])
-
-    def best(*wanted: str, allowed: Sequence[str] | None = None) -> list[str]:
-        usable = kinds if allowed is None else allowed
-        suited = ([c for c in rank if kinds[c] in wanted and c in usable] for rank in ranks)
-        return next(filter(None, suited), [])
-
-    dates = best("stamp", "date")
-    dates = [column for column in dates if kinds[column] == "stamp"] or dates
-    if len(dates) == 1 and kinds[dates[0]] == "date":
-        clocks = [column for column in kinds if _is_clock_name(column)]
-        clock = best("time") or best("number", allowed=clocks)
-        if len(clock) > 1:
-            raise _several(sheet, "times of day", clock, f"--time '{dates[0]},{clock[0]}'")
-        return dates + clock if clock else _stamp_of(dates[0], best("stamp"))
-    if not dates:
-        dates = best("number") or best("time", "other")
-        days = [column for column in dates if not _is_clock_name(column)]
-        clock = [c for c in (*best("time"), *dates) if c not in days and _is_clock_name(c)]
-        if len(days) == len(set(clock)) == 1 and _is_date_name(days[0]):
-            return days + clock[:1]
-    if len(dates) > 1:
-        raise _several(sheet, "times", dates, f"--time '{dates[0]}'")
-    if not dates:
-        raise InputError(
-            f"Found no time column in {sheet.name}. Name one with --time. The columns are: "
-            f"{listing(sheet.frame.columns)}."
-        )
-    return dates
+    return _TimeChooser(sheet).choose()
 
 
-def _stamp_of(date: str, stamps: list[str]) -> list[str]:
-    """Prefer a lone column of whole stamps to a date alone, unless it is of something later."""
-    return stamps if len(stamps) == 1 and not set(words(stamps[0])) & _LATER else [date]
+class _TimeChooser:
+    """Ranks a table's columns by their names, and knows what kind of time each holds."""
 
+    def __init__(self, sheet: RawTable) -> None:
+        self.sheet = sheet
+        self.ranks = named(sheet, "time")
+        self.kinds = {c: time_kind(sheet.frame[c]) for rank in self.ranks for c in rank}
+        self.parts = parts.find_parts(sheet)
 
-def _is_clock_name(column: str) -> bool:
-    clock = "time hour zeit stunde heure hora ora orario horario tijd czas godzina tid время"
-    return any(word.endswith(tuple(clock.split())) for word in words(column))
+    def best(self, *wanted: str, among: Sequence[str] | None = None) -> list[str]:
+        """List the best-named columns of these kinds."""
+        usable = [c for c in (self.kinds if among is None else among) if self.kinds[c] in wanted]
+        return next(filter(None, ([c for c in rank if c in usable] for rank in self.ranks)), [])
 
+    def choose(self) -> list[str]:
+        if not self.best("stamp", "date"):
+            if self._has_date_in_parts():
+                return self._from_parts()
+            self._add_unnamed()
+        if dates := self.best("stamp", "date"):
+            return self._from_dates([c for c in dates if self.kinds[c] == "stamp"] or dates)
+        return self._without_dates()
 
-def _is_date_name(column: str) -> bool:
-    return any(word.startswith(("dat", "fecha", "дата")) for word in words(column))
+    def _add_unnamed(self) -> None:
+        frame = self.sheet.frame
+        unnamed = [c for c in frame if c not in self.kinds and not names.has_word(c, "other")]
+        found = {column: time_kind(frame[column]) for column in unnamed}
+        dated = {c: kind for c, kind in found.items() if kind in ("stamp", "date", "month")}
+        self.kinds |= dated
+        self.ranks.append(list(dated))
 
+    def _from_dates(self, dates: list[str]) -> list[str]:
+        if len(dates) > 1:
+            example = ",".join([dates[0], *self._clocks(dates[0])[:1]])
+            raise _several(self.sheet, "times", dates, f"--time '{example}'")
+        if paired := self._with_clock(dates[0]):
+            return paired
+        # A lone column of whole stamps is better than a date, unless it is of something later.
+        stamps = self.best("stamp")
+        if len(stamps) == 1 and not names.has_word(stamps[0], "later"):
+            return stamps
+        return dates
 
-def _calendar_columns(sheet: RawTable) -> list[str]:
-    found = [next(filter(None, map(sheet.find, names)), None) for names in _CALENDAR]
-    parts = [column for column in found[: [*found, None].index(None)] if column]
-    return parts if len(parts) >= 3 else []
+    def _with_clock(self, date: str) -> list[str]:
+        """Pair a date with its time of day, and any minute and second; empty if it has none."""
+        clocks = self._clocks(date)
+        if len(clocks) > 1:
+            raise _several(self.sheet, "times of day", clocks, f"--time '{date},{clocks[0]}'")
+        return [date, *clocks, *self._finer(clocks[0])] if clocks else []
+
+    def _clocks(self, date: str) -> list[str]:
+        """List the columns that could hold the time of day of a date, or else of nothing."""
+        if self.kinds.get(date) == "stamp" and not holds_shifted_dates(self.sheet.frame[date]):
+            return []
+        usable = [c for c in self.kinds if c != date and not names.has_word(c, "measure")]
+        written = [column for column in usable if self.kinds[column] == "time"]
+        numbers = [c for c in usable if self.kinds[c] == "number" and self._is_clock(c, date)]
+        hours = [c for c in self.parts.get("hour", []) if c != date]
+        for group in (written, numbers):
+            if twins := [c for c in group if names.stem(c) and names.stem(c) == names.stem(date)]:
+                return twins
+        clocks = self.best("time", among=written) or self.best("number", among=numbers)
+        return clocks or [c for c in hours if c not in self.kinds and self._is_own(c, date)]
+
+    def _is_own(self, column: str, date: str) -> bool:
+        return names.stem(column) <= _OWN | names.stem(date)
+
+    def _is_clock(self, column: str, date: str) -> bool:
+        """Tell numbers that are times of day from codes and lengths of time."""
+        values = sample_numbers(self.sheet.frame[column])
+        values = values[~np.isnan(values)]
+        if not names.says_clock(column) or not len(values):
+            return False
+        if names.part_of(column) == "hour" and parts.holds_part(self.sheet.frame[column], "hour"):
+            return True
+        if self._is_own(column, date):
+            is_code = values.max() <= 7 and not (values % 1).any()
+            return not (is_code and len(values) >= parts.TELLING_ROWS)
+        packed = (values % 100 < 60) & (values <= 240_000) & (values % 1 == 0)
+        return bool(packed.mean() > 0.95 and np.median(values) > 500)
+
+    def _finer(self, hour: str) -> list[str]:
+        """Find the minute, and then the second, that go with a column of whole hours."""
+        found: list[str] = []
+        if parts.holds_part(self.sheet.frame[hour], "hour"):
+            for part in ("minute", "second"):
+                own = [c for c in self.parts.get(part, []) if self._is_own(c, hour)]
+                if len(own) != 1:
+                    break
+                found += own
+        return found
+
+    def _has_date_in_parts(self) -> bool:
+        if {"month", "day"} <= set(self.parts):
+            month, day = self.parts["month"][0], self.parts["day"][0]
+            if parts.is_weekday(self.sheet, month, day):
+                del self.parts["day"]
+        return set(names.PARTS[:3]) <= set(self.parts)
+
+    def _from_parts(self) -> list[str]:
+        choices = [self.parts[part] for part in names.PARTS[:3]]
+        year, month, day = (columns[0] for columns in choices)
+        if any(len(columns) > 1 for columns in choices):
+            example = ",".join([year, month, day, *self._clocks(day)[:1]])
+            rivals = [column for columns in choices for column in columns]
+            raise _several(self.sheet, "date", rivals, f"--time '{example}'")
+        return [year, month, *(self._with_clock(day) or [day])]
+
+    def _without_dates(self) -> list[str]:
+        """Choose among months, numbers and unread text. A lone part is never the whole time."""
+        found = {part: columns[0] for part, columns in self.parts.items()}
+        in_parts = {column for columns in self.parts.values() for column in columns}
+        whole = [column for column in self.kinds if column not in in_parts]
+        chosen = self.best("month") or self.best("number", among=whole)
+        if not chosen and set(found) == {"year", "month"} and not self.best("time"):
+            return [found["year"], found["month"]]
+        if clocks := self.best("time"):
+            found.setdefault("hour", clocks[0])
+        if not chosen and len(found) > 1 and not self.best("other"):
+            raise parts.incomplete(self.sheet, found)
+        chosen = chosen or self.best("other") or self.best("number") or clocks
+        days = [column for column in chosen if not names.says_clock(column)]
+        if len(days) == 1 and names.says_date(days[0]) and (paired := self._with_clock(days[0])):
+            return paired
+        if len(chosen) > 1:
+            raise _several(self.sheet, "times", chosen, f"--time '{chosen[0]}'")
+        if not chosen:
+            raise InputError(
+                f"Found no time column in {self.sheet.name}. Name one with --time. The columns "
+                f"are: {listing(self.sheet.frame.columns)}."
+            )
+        return chosen
 
 
 def _several(sheet: RawTable, what: str, columns: list[str], example: str) -> InputError:
@@ -147,15 +192,11 @@ def place_columns(sheet: RawTable, projected: bool) -> list[str]:
                 example = f"--x '{across[0]}' --y '{up[0]}'"
                 raise _several(sheet, "coordinates", across + up, example)
             return across + up
-        lone += [
-            c
-            for c in across + up
-            if squash(c) in _NAMES[pair[0]].split()[:3] + _NAMES[pair[1]].split()[:2]
-        ]
+        lone += [column for column in across + up if squash(column) in _SURELY]
     for column in (column for rank in named(sheet, "point") for column in rank):
         if (cells := sample(sheet.frame[column])).size and cells.str.match(POINT).mean() > 0.5:
             return [column]
-    if lone := [column for column in lone if len(column) > 1]:
+    if lone:
         raise InputError(
             f"{sheet.name} has the column {lone[0]}, but not its partner. Name the coordinates "
             f"with --x and --y, or use --no-space. The columns are: {listing(sheet.frame.columns)}."
@@ -170,9 +211,3 @@ def _coordinates(sheet: RawTable, role: str) -> list[list[str]]:
 
     exact, *partial = named(sheet, role)
     return [exact, *([column for column in rank if has_numbers(column)] for rank in partial)]
-
-
-def says_degrees(column: str) -> bool:
-    """Tell whether a column's name says that it holds longitude or latitude."""
-    names = set(f"{_NAMES['longitude']} {_NAMES['latitude']}".split())
-    return bool({squash(column), *words(column)} & names)

@@ -11,10 +11,13 @@ from bayes_stpp.errors import InputError
 from bayes_stpp.io.formats.raw_table import as_text
 from bayes_stpp.ops.arrays import Floats
 
+_PART = r"([0-9]+(?:[.,][0-9]+)?)"
 _ANGLE = re.compile(
-    r"([NSEW])?\s*(-)?(\d+(?:[.,]\d+)?)\s*[°º]?\s*(?:(\d+(?:[.,]\d+)?)\s*['′’]\s*)?"
-    r"(?:(\d+(?:[.,]\d+)?)\s*(?:\"|″|”|'')\s*)?([NSEW])?"
+    rf"([NSEW])?\s*(-)?{_PART}(?:[°º˚度:d\s]+(?:{_PART}(?:['′’分:m\s]+(?:{_PART}\s*"
+    r"(?:\"|″|”|''|′′|秒)?)?)?)?)?\s*([NSEW])?"
 )
+#: What shows that a cell is an angle and not a plain number.
+MARKED_ANGLE = r"[°º˚′度]|\d\s*[NSEW]$|^[NSEW]\s*\d|^-?\d+:\d+:\d"
 
 
 def parse_numbers(
@@ -90,11 +93,12 @@ def parse_angles(column: pd.Series) -> Floats:
     text = as_text(column)
     if (plain := _plain(text)) is not None:
         return np.where(np.isfinite(plain), plain, np.nan)
-    marked = text.str.contains(r"[°º′]|\d\s*[NSEW]$|^[NSEW]").to_numpy(dtype=bool)
+    marked = text.str.contains(MARKED_ANGLE).to_numpy(dtype=bool)
     values = parse_numbers(text.mask(marked, "").str.replace(",", ".", regex=False))
     for row in np.flatnonzero(marked):
         if found := _ANGLE.fullmatch(text.iloc[row].replace("−", "-")):
             parts = [float((part or "0").replace(",", ".")) for part in found.group(3, 4, 5)]
             negative = found[2] or (found[1] or found[6]) in ("S", "W")
-            values[row] = np.dot(parts, [1, 1 / 60, 1 / 3600]) * (-1 if negative else 1)
+            if max(parts[1:]) <= 60:
+                values[row] = np.dot(parts, [1, 1 / 60, 1 / 3600]) * (-1 if negative else 1)
     return values

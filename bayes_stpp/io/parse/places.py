@@ -8,20 +8,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_stpp.data.projection import DEGREES, FLAT, convert, is_angular, parse_crs
+from bayes_stpp.data.projection import DEGREES, FLAT, area_of_use, convert, is_angular, parse_crs
 from bayes_stpp.data.region import Region
 from bayes_stpp.errors import DataWarning, InputError
 from bayes_stpp.io.formats.raw_table import as_text, is_blank, squash
 from bayes_stpp.io.formats.shapes import read_region
 from bayes_stpp.io.options import ReadOptions
-from bayes_stpp.io.parse.columns import POINT, says_degrees
-from bayes_stpp.io.parse.numbers import parse_angles, parse_numbers
+from bayes_stpp.io.parse.columns import POINT
+from bayes_stpp.io.parse.kinds import sample
+from bayes_stpp.io.parse.names import says_degrees
+from bayes_stpp.io.parse.numbers import MARKED_ANGLE, parse_angles, parse_numbers
 from bayes_stpp.ops.arrays import Bools, Floats
 
 #: Flat coordinates this large are metres or feet on a map, and not kilometres.
 _PROJECTED = 20_000
 #: Almost nothing happens nearer the poles than this, but many swapped cities land there.
 _INHABITED = (-65.0, 80.0)
+#: A system is often used this many degrees beyond its stated area, as a UTM zone is for a country.
+_AREA_MARGIN = 3.0
+_FARTHEST_FLAT = 1e12
 
 
 @dataclass(eq=False)
@@ -36,14 +41,15 @@ class Places:
 
 
 def parse_places(columns: list[pd.Series], options: ReadOptions, usual: dict[str, Any]) -> Places:
-    """Read places and the region. ``usual`` is as in :func:`bayes_stpp.io.times.parse_times`."""
+    """Read places and the region. ``usual`` is as in :func:`bayes_stpp.io.parse.times.parse_times`."""
     notes: list[str] = []
     names = [str(column.name) for column in columns]
     blank = np.any(
         [is_blank(as_text(c)) if c.dtype.kind not in "iuf" else c.isna() for c in columns], axis=0
     )
     crs = None if options.crs is None else parse_crs(options.crs)
-    degrees = all(map(says_degrees, names)) or len(columns) == 1
+    marked = any(sample(column).str.contains(MARKED_ANGLE).any() for column in columns)
+    degrees = marked or all(map(says_degrees, names)) or len(columns) == 1
     if len(columns) == 1:
         xy = _points(columns[0], notes)
     elif degrees and (crs is None or is_angular(crs)):
@@ -53,10 +59,13 @@ def parse_places(columns: list[pd.Series], options: ReadOptions, usual: dict[str
             [parse_numbers(c, options.decimal, usual.get("decimal")) for c in columns]
         )
     missing, zero = np.isnan(xy).any(axis=1), (xy == 0).all(axis=1)
-    real = xy[~missing & ~zero]
+    real = xy[~missing & ~zero].clip(-1e15, 1e15)
+    if degrees and len(columns) == 2 and (crs is None or is_angular(crs)):
+        _check_decimal_point(columns, real, crs or usual.get("crs"))
     if not len(real):
         real = np.zeros((1, 2))
     crs = _system(real, crs, degrees, names, usual, notes)
+    _check_area(real, crs, names, notes)
     region = None if options.region is None else read_region(options.region, crs)
     if is_angular(crs) and _swapped(real, region, certain=options.y is not None):
         xy = xy[:, ::-1].copy()
@@ -73,7 +82,48 @@ def parse_places(columns: list[pd.Series], options: ReadOptions, usual: dict[str
         faults["coordinates of (0, 0)"] = zero
         on_globe = np.nan_to_num(convert(np.nan_to_num(xy), crs, DEGREES), posinf=1e9)
         faults["impossible coordinates"] = (np.abs(on_globe) > [360, 90]).any(axis=1)
+    else:
+        faults["impossible coordinates"] = (np.abs(xy) > _FARTHEST_FLAT).any(axis=1)
     return Places(xy, crs, region, faults, notes)
+
+
+def _check_decimal_point(columns: list[pd.Series], xy: Floats, crs: str | None) -> None:
+    """Refuse degrees that a spreadsheet has turned into whole numbers, or into thousands."""
+    regrouped = any(
+        sample(c).str.fullmatch(r"-?\d+([.,]\d{3}){2,}").mean() > 0.5
+        for c in columns
+        if len(sample(c))
+    )
+    too_large = len(xy) > 0 and ((np.abs(xy) > 360) & (xy % 1 == 0)).mean(axis=0).max() > 0.5
+    if (regrouped or too_large) and (crs is None or is_angular(crs)):
+        example = " and ".join(f"{c.name} {next(iter(sample(c)), '')}" for c in columns)
+        raise InputError(
+            f"Degrees such as {example} seem to have lost their decimal point, as when a "
+            "spreadsheet takes it for a thousands mark. Export the file again from its source. If "
+            "they are not degrees but metres or feet, name their system with --crs."
+        )
+
+
+def _check_area(xy: Floats, crs: str, names: list[str], notes: list[str]) -> None:
+    """Warn of places far outside the area that their coordinate system was made for."""
+    if (area := area_of_use(crs)) is None or not xy.any():
+        return
+    west, south, east, north = area.bounds
+    middle = np.median(xy, axis=0)
+    longitude, latitude = convert(np.array([middle, middle[::-1]]), crs, DEGREES).clip(-1e9, 1e9).T
+    width = (east - west) % 360 or 360
+    inside = (longitude - west + _AREA_MARGIN) % 360 <= width + 2 * _AREA_MARGIN
+    inside &= (latitude >= south - _AREA_MARGIN) & (latitude <= north + _AREA_MARGIN)
+    if inside[0] or abs(latitude[0]) > 90:  # Impossible places are dropped under their own name.
+        return
+    remedy = "Check --crs."
+    if inside[1] and len(names) == 2:
+        remedy = f"If {names[0]} is the northing, give --x '{names[1]}' --y '{names[0]}'."
+    notes.append(
+        f"In {crs} the events lie near longitude {longitude[0]:.1f}, latitude {latitude[0]:.1f}, "
+        f"outside its area of use ({west:g},{south:g},{east:g},{north:g} as W,S,E,N). {remedy}"
+    )
+    warnings.warn(notes[-1], DataWarning, stacklevel=5)
 
 
 def _points(column: pd.Series, notes: list[str]) -> Floats:

@@ -6,15 +6,65 @@ import numpy as np
 
 from bayes_stpp.data.clock import Clock
 from bayes_stpp.data.events import Labels
+from bayes_stpp.data.months import periods
 from bayes_stpp.data.window import Window, natural_span
 from bayes_stpp.errors import InputError, listing
-from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.ops.arrays import Bools, Floats
 
 #: A gap is long if it is this many times the longest of the ordinary gaps around it.
 _TIMES_ORDINARY = 4
 #: The ordinary gaps are those among this many events on either side, or more if that is under
 #: three weeks, which would hide the nights and weekends.
 _AROUND, _AROUND_DAYS = 200, 21.0
+#: Stray times are few (this share, or three), and lie beyond a gap of more than these days that
+#: is this many times any gap among the rest.
+_STRAY_SHARE, _STRAY_DAYS, _STRAY_RATIO = 0.02, 45.0, 20.0
+#: Placeholders such as 1900-01-01 may be this share of the rows, since they lie ten spans away.
+_PLACEHOLDER_SHARE = 0.2
+_YEAR = 365.0
+
+
+def stray_times(times: Floats) -> Bools:
+    """Flag the few dated times that lie far from the rest, as a mistyped year does."""
+    ordered = np.sort(times)
+    outer = int(_PLACEHOLDER_SHARE * len(times))
+    if not outer:
+        return np.zeros(len(times), dtype=bool)
+    core = ordered[outer:-outer]
+    last = _last_sound(ordered[outer:], outer)
+    first = -_last_sound(-ordered[:-outer][::-1], outer)
+    # Late reports of old events thin out with no one gap, unlike the start of a real record.
+    trailing = ordered < core[0] - max(_YEAR, 10 * np.ptp(core))
+    if 0 < trailing.sum() <= _STRAY_SHARE / 2 * len(times):
+        first = max(first, ordered[~trailing][0])
+    return (times < first) | (times > last)
+
+
+def _last_sound(ordered: Floats, outer: int) -> float:
+    """Walk through the last ``outer`` of sorted times, and stop before the first stray."""
+    gaps = np.diff(ordered)
+    widest = np.maximum.accumulate(gaps)[-outer - 1 : -1]
+    gap, span = gaps[-outer:], ordered[-outer - 1 : -1] - ordered[0]
+    few = np.arange(outer, 0, -1) <= max(3, _STRAY_SHARE * (len(ordered) + outer))
+    isolated = gap > np.maximum(_STRAY_DAYS, _STRAY_RATIO * widest)
+    isolated |= gap > np.maximum(_YEAR, np.maximum(2 * span, 5 * widest))
+    absurd = gap > 10 * np.maximum(_YEAR, span)
+    cuts = np.flatnonzero((few & isolated & (len(ordered) >= 8)) | absurd)
+    return float(ordered[cuts[0] - outer - 1] if len(cuts) else ordered[-1])
+
+
+def month_window(times: Floats, clock: Clock, months: int, count: int) -> Window:
+    """Return the whole periods that sorted times cover."""
+    start, end = periods(times[[0, -1]], clock, months)
+    return Window.of(start[0], end[1], count=count)
+
+
+def empty_months(times: Floats, clock: Clock, months: int) -> Floats:
+    """Find runs of periods ``[gaps, 2]`` with no events, in a record whose others have many."""
+    distinct = np.unique(times)
+    start, end = periods(distinct, clock, months)
+    gaps = np.column_stack([end[:-1], start[1:]])
+    return gaps[(gaps[:, 0] < gaps[:, 1]) & (len(times) > 10 * len(distinct))]
 
 
 def long_gaps(times: Floats, clock: Clock) -> Floats:

@@ -1,6 +1,7 @@
 """One date or time of day from text, leaving open what only its whole column can decide."""
 
 import re
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -21,14 +22,15 @@ _MONTHS = (
     "november novembre noviembre novembro",
     "december dezember decembre diciembre dicembre dezembro",
 )
-_ZONES = {
+#: The usual meaning of each abbreviation, in hours east of Greenwich.
+ZONES = {
     "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2,
     "mesz": 2, "eet": 2, "eest": 3, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7,
     "mdt": -6, "pst": -8, "pdt": -7, "jst": 9, "aest": 10, "aedt": 11,
 }  # fmt: skip
 _MERIDIEM = r"\s*(?P<half>[ap])\.?\s?m\b\.?"
 _ZONE = (
-    rf"\s*(?P<zone>(?:{'|'.join(_ZONES)})\b)?"
+    rf"\s*(?P<zone>(?:{'|'.join(ZONES)})\b)?"
     r"\s*(?:(?P<sign>[-+−])(?P<hours>\d\d?):?(?P<minutes>\d\d)?(?!\d))?"
 )
 _SECONDS = r"(?P<s>\d\d?(?:[.,]\d+)?)"
@@ -45,14 +47,16 @@ _TIMES = tuple(
 )
 
 #: How the three numbers of a date are ordered.
-NO_DATE, YEAR_FIRST, UNDECIDED, UNREADABLE = range(4)
+NO_DATE, YEAR_FIRST, UNDECIDED, UNREADABLE, MONTH_ONLY = range(5)
+_CJK_TIME = re.compile(r"(\d\d?)\s*[時时点시](?:\s*(\d\d?)\s*[分분]?(?:\s*(\d\d?)\s*[秒초])?)?")
+_CJK_HALVES = {"am": "午前|上午|오전", "pm": "午後|下午|오후"}
 
 
 class Stamp(NamedTuple):
     """A date as three numbers, a time of day in microseconds, and an offset in minutes.
 
     ``YEAR_FIRST`` numbers are year, month, day; ``UNDECIDED`` ones are as written, the year last.
-    The time and the offset are NaN if absent.
+    ``MONTH_ONLY`` ones are year, month and 1. The time and the offset are NaN if absent.
     """
 
     order: int
@@ -63,9 +67,13 @@ class Stamp(NamedTuple):
     offset: float = float("nan")
 
 
-def parse_stamp(text: str) -> Stamp:
-    """Read a date, a time of day, or both."""
+def parse_stamp(text: str, zones: Mapping[str, float] = ZONES) -> Stamp:
+    """Read a date, a time of day, or both. ``zones`` gives the abbreviations' offsets in hours."""
     text = text.lower().lstrip("'")
+    if not text.isascii():
+        if re.search(r"(?<!\d)\d{1,3}\s*[年년]", text):  # The year of an era, or two digits.
+            return Stamp(UNREADABLE)
+        text = _in_western_form(text)
     found = next(filter(None, (pattern.search(text) for pattern in _TIMES)), None)
     if found is None:
         return Stamp(*_date(text))
@@ -77,13 +85,23 @@ def parse_stamp(text: str) -> Stamp:
     seconds = 3600 * hour + 60 * minute + second
     if minute > 59 or second >= 61 or seconds > 86_400 or (part.get("half") == "a" and hour > 12):
         return Stamp(UNREADABLE)
-    offset = 60.0 * _ZONES[part["zone"]] if part["zone"] else float("nan")
+    offset = 60.0 * zones[part["zone"]] if part["zone"] else float("nan")
     if part["sign"]:
         offset = (60 * int(part["hours"]) + int(part["minutes"] or 0)) * (
             1 if part["sign"] == "+" else -1
         )
+    if abs(offset) > 18 * 60:
+        return Stamp(UNREADABLE)
     date = _date(f"{text[: found.start()]} {text[found.end() :]}")
     return Stamp(*date, round(seconds * 1e6), offset)
+
+
+def _in_western_form(text: str) -> str:
+    """Rewrite a Japanese, Chinese or Korean time of day, such as 午後2時37分, as 2:37 pm."""
+    text = _CJK_TIME.sub(lambda found: " {}:{}:{} ".format(*found.groups("0")), text)
+    for half, pattern in _CJK_HALVES.items():
+        text = re.sub(rf"(?:{pattern})\s*([\d:]+)", rf" \1 {half}", text)
+    return text
 
 
 @lru_cache(maxsize=100_000)
@@ -106,7 +124,20 @@ def _date(text: str) -> tuple[int, int, int, int]:
             return YEAR_FIRST, numbers[0], month, numbers[1]
         if lengths[0] <= 2 and lengths[1] in (2, 4):
             return YEAR_FIRST, numbers[1], month, numbers[0]
+    if lengths == [4] and month:
+        return MONTH_ONLY, numbers[0], month, 1
+    # A letter would make it something else, such as the week 2024-W05 or the quarter Q1 2024.
+    bare = sorted(lengths) in ([1, 4], [2, 4]) and not re.search("[a-ln-z]", text)
+    if bare and 1 <= min(numbers) <= 12:
+        return MONTH_ONLY, max(numbers), min(numbers), 1
     return UNREADABLE, 0, 0, 0
+
+
+def month_number(text: str) -> int | None:
+    """Read a month's name or number."""
+    if found := re.fullmatch(r"([0-9]{1,2})[月월]?", text):
+        return int(found[1])
+    return next(filter(None, map(_month, words(text))), None)
 
 
 def _month(word: str) -> int | None:

@@ -1,6 +1,7 @@
 """A column of times, or a date column and a time column, as days on a clock."""
 
 import datetime
+import re
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,18 +11,20 @@ import pandas as pd
 
 from bayes_stpp.data.clock import Clock
 from bayes_stpp.errors import DataWarning, InputError
-from bayes_stpp.io.formats.raw_table import as_text, is_blank
+from bayes_stpp.io.formats.raw_table import as_text
 from bayes_stpp.io.options import ReadOptions
+from bayes_stpp.io.parse import names, parts
+from bayes_stpp.io.parse.kinds import is_numeric, is_one_hour
 from bayes_stpp.io.parse.numbers import parse_numbers
 from bayes_stpp.io.parse.stamps import (
-    NO_DATE,
+    MONTH_ONLY,
     UNDECIDED,
     UNREADABLE,
     YEAR_FIRST,
     Stamp,
     parse_stamp,
 )
-from bayes_stpp.io.parse.timezones import place_on_clock
+from bayes_stpp.io.parse.timezones import abbreviations, check_zone, place_on_clock
 from bayes_stpp.ops.arrays import Floats
 
 _DAY = 86_400e6
@@ -33,9 +36,17 @@ _NUMERIC = {
     "unix-ns": (1e-3, 0.0),
     "excel": (_DAY, -25_569 * _DAY),
 }
+#: Dates written as one number, by their digits.
+_PACKED = {6: "%Y%m", 8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 #: Numbers are taken for Unix stamps if most fall between 1979 and 2100.
 _UNIX_YEARS = (3e14, 4.1e15)
+#: The spreadsheet numbers of 1982 to 2064, and the days by which a 1904 workbook's are lower.
+_SPREADSHEET_DAYS, _EPOCH_1904 = (30_000, 60_000), 1462
+#: Times outside the years 1000 to 9998, in microseconds, are placeholders or slips.
+_CALENDAR = (-354_285 * _DAY, 2_932_532 * _DAY)
 _PLAIN_ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-5][0-9](:[0-5][0-9](\.[0-9]{1,6})?)?"
+#: The codes that registers write for an unknown hour.
+_UNKNOWN_HOURS = (25, 88, 99)
 #: The dates that spreadsheets attach to a bare time of day.
 _DUMMY_DAYS = (-25_569, -25_568, -25_567, -24_107, 0)
 
@@ -49,12 +60,18 @@ class Times:
     notes: list[str] = field(default_factory=list)
     #: The options that were worked out, for reading the next file of the same kind.
     settled: dict[str, Any] = field(default_factory=dict)
+    #: Whether the times were written as months, with no day.
+    are_months: bool = False
 
 
 def parse_times(
     columns: list[pd.Series], options: ReadOptions, usual: dict[str, Any] | None = None
 ) -> Times:
-    """Read times. ``usual`` holds an earlier file's options, which settle what this leaves open."""
+    """Read times. ``usual`` holds an earlier file's options, which settle what this leaves open.
+
+    It may also hold what the table knows of itself: ``decimal``, ``from_1904`` (for all rows or
+    for each), and ``dated`` if the times cannot be plain numbers.
+    """
     return _Reader(options, usual or {}).read(columns)
 
 
@@ -65,30 +82,64 @@ class _Reader:
         self.options, self.usual = options, usual
         self.notes: list[str] = []
         self.settled: dict[str, Any] = {}
+        self.are_months = False
+        zone = options.timezone or usual.get("timezone")
+        self.zone = zone and check_zone(zone)
 
     def read(self, columns: list[pd.Series]) -> Times:
-        zone = self.options.timezone or self.usual.get("timezone")
-        first = _from_parts(columns) if len(columns) > 2 else columns[0]
+        first = columns[0]
         if isinstance(first.dtype, pd.DatetimeTZDtype) and "timezone" not in self.usual:
-            zone = zone or getattr(first.dt.tz, "key", None)
-        wall, offset = self._column(first, paired=len(columns) == 2)
+            # The zones of zoneinfo have a key, and those of pytz, which pandas 2 uses, a zone.
+            own = getattr(first.dt.tz, "key", None) or getattr(first.dt.tz, "zone", None)
+            self.zone = self.zone or own
+        wall, offset, clock_columns = self._dates(columns)
         if offset is None:
-            if zone and self.options.timezone:
+            if self.options.timezone or clock_columns:
+                needs = "A time of day" if clock_columns else "A time zone"
                 raise InputError(
-                    f"A time zone needs dates, but the column {first.name} holds plain numbers. "
-                    "Say what they are with --time-format."
+                    f"{needs} needs dates, but the column {first.name} holds plain numbers. Say "
+                    "what they are with --time-format, or name other columns with --time."
                 )
-            return Times(
-                wall, Clock(dated=False), self.notes, {"time_format": "number"} | self.settled
-            )
-        if len(columns) == 2:
-            wall, offset = self._with_time_of_day(wall, offset, columns[1])
-        if (
-            "timezone" in self.usual and not zone
-        ):  # The earlier file set the clock: wall time, with no zone.
+            settled = {"time_format": "number"} | self.settled
+            return Times(wall, Clock(dated=False), self.notes, settled)
+        in_utc = any(names.says_utc(str(column.name)) for column in columns)
+        if clock_columns:
+            wall, offset = self._midnights(wall, offset, in_utc)
+            wall, offset = self._with_time_of_day(wall, offset, clock_columns[0])
+            wall = wall + _minutes_and_seconds(clock_columns[1:])
+        if in_utc and self.zone:
+            offset = np.nan_to_num(offset)
+        if "timezone" in self.usual and not self.zone:  # The earlier file set a clock with no zone.
             offset = np.full(len(wall), np.nan)
-        days, clock, notes = place_on_clock(wall, offset, zone)
-        return Times(days, clock, self.notes + notes, self.settled | {"timezone": clock.timezone})
+        wall = np.where((wall >= _CALENDAR[0]) & (wall < _CALENDAR[1]), wall, np.nan)
+        days, clock, notes = place_on_clock(wall, offset, self.zone)
+        settled = self.settled | {"timezone": clock.timezone}
+        return Times(days, clock, self.notes + notes, settled, self.are_months)
+
+    def _dates(self, columns: list[pd.Series]) -> tuple[Floats, Floats | None, list[pd.Series]]:
+        """Read the leading column, or year, month and day; also return the columns that remain."""
+        ordered = parts.in_order(columns)
+        if len(columns) == 1 or not parts.holds_part(ordered[0], "year"):
+            return *self._column(columns[0], paired=len(columns) > 1), columns[1:]
+        if len(columns) == 2 and not parts.holds_part(ordered[1], "month"):
+            return *self._column(columns[0], paired=True), columns[1:]
+        year, month, *rest = map(parts.part_values, ordered[:3], names.PARTS)
+        day = rest[0] if rest else np.ones(len(year))
+        self.are_months = not rest
+        wall = self._midnight(np.nan_to_num(year, nan=999), np.nan_to_num(month), day)
+        return wall, np.full(len(wall), np.nan), ordered[3:]
+
+    def _midnights(self, wall: Floats, offset: Floats, in_utc: bool) -> tuple[Floats, Floats]:
+        """Reduce stamps to their dates. Portals write a local midnight as 05:00 or 23:00 UTC."""
+        of_day = wall % _DAY
+        if in_utc or not is_one_hour(of_day):
+            return wall - of_day, offset
+        if not np.nanmax(of_day):  # A date at midnight UTC says nothing of its clock's zone.
+            is_dummy = (offset == 0) & bool(self.options.timezone or self.zone not in (None, "UTC"))
+            return wall, np.where(is_dummy, np.nan, offset)
+        is_noon = np.nanmin(of_day) == np.nanmax(of_day) == _DAY / 2
+        from_east = (of_day >= _DAY * 11 / 24) & ~is_noon & ~(np.abs(offset) > 0)
+        return wall - of_day + _DAY * from_east, np.where(offset == 0, np.nan, offset)
 
     def _column(self, column: pd.Series, paired: bool) -> tuple[Floats, Floats | None]:
         """Return wall times and offsets; or plain numbers and ``None``."""
@@ -98,6 +149,7 @@ class _Reader:
         if column.dtype.kind == "m":
             return (column / pd.Timedelta(days=1)).to_numpy(dtype=float, na_value=np.nan), None
         if form and "%" in form:
+            self.are_months = not re.search("%[dejaAcxDF]", form)
             return _from_pattern(as_text(column), form)
         if form not in (None, "number", *_NUMERIC):
             raise InputError(
@@ -122,13 +174,20 @@ class _Reader:
         )
         middle, unzoned = np.median(known) if len(known) else 0, np.full(len(values), np.nan)
         if form not in ("number", *_NUMERIC):
-            for digits, pattern in ((8, "%Y%m%d"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S")):
+            name, packed = str(column.name), dict(_PACKED)
+            if not (names.says_date(name) or names.part_of(name) == "month"):
+                del packed[6]
+            for digits, pattern in packed.items():
                 if 1.8 < middle / 10 ** (digits - 1) < 2.2:
                     wall, _ = _from_pattern(as_text(pd.Series(values)), pattern)
                     if np.isfinite(wall).sum() > 0.9 * len(known):
+                        self.are_months = digits == 6
                         return wall, unzoned
+            dated = paired or self.usual.get("dated") or names.says_date(name)
+            serial = dated and (2e4 if paired else _SPREADSHEET_DAYS[0]) < middle
+            serial = serial and middle < _SPREADSHEET_DAYS[1]
             stamps = (n for n in _NUMERIC if "unix" in n and _is_recent(middle * _NUMERIC[n][0]))
-            form = next(stamps, "excel" if paired and 2e4 < middle < 6e4 else "number")
+            form = next(stamps, "excel" if serial else "number")
             if form != "number":
                 self.notes.append(f"The numbers in {column.name} were read as {form} times.")
             elif len(known) and known.min() > 2e4 and known.max() < 6e4:
@@ -141,6 +200,9 @@ class _Reader:
         if form == "number":
             return values, None
         unit, zero = _NUMERIC[form]
+        if form == "excel":
+            values = values + _EPOCH_1904 * self.usual.get("from_1904", False)
+        values = np.where(np.abs(values) < 1e20, values, np.nan)
         # A spreadsheet's number resolves only about a microsecond, so it is rounded to 1000.
         wall = np.round(values * unit + zero, -3 if form == "excel" else 0)
         wall[~(np.abs(wall) < 1e17)] = np.nan
@@ -153,10 +215,16 @@ class _Reader:
             if not np.isnan(wall).any():
                 return wall - wall % _DAY, wall % _DAY, offset
         codes, distinct = pd.factorize(text)
-        stamps = [parse_stamp(item) for item in distinct.tolist()]
+        zones = abbreviations(self.zone)
+        stamps = [parse_stamp(item, zones) for item in distinct.tolist()]
         order, a, b, c, time, offset = (
             np.array(stamps, dtype=float).reshape(-1, len(Stamp._fields)).T
         )
+        if (order == MONTH_ONLY)[codes].sum() > np.isin(order, (YEAR_FIRST, UNDECIDED))[
+            codes
+        ].sum():
+            self.are_months = True
+            order[order == MONTH_ONLY] = YEAR_FIRST
         midnight = np.where(
             order == YEAR_FIRST, self._midnight(a, b, c, order == YEAR_FIRST), np.nan
         )
@@ -219,11 +287,12 @@ class _Reader:
             )
 
     def _with_time_of_day(
-        self, wall: Floats, offset: Floats, column: pd.Series
+        self, midnight: Floats, offset: Floats, column: pd.Series
     ) -> tuple[Floats, Floats]:
-        midnight = wall - wall % _DAY
         if column.dtype.kind == "m":
-            return midnight + (column / pd.Timedelta(microseconds=1)).to_numpy(float), offset
+            return midnight + (column / pd.Timedelta(microseconds=1)).to_numpy(
+                float, na_value=np.nan
+            ), offset
         text = as_text(column)
         if is_numeric(column) and not text.str.fullmatch(r"\d\d?\.[0-5]\d|").all():
             return midnight + self._clock_numbers(column), offset
@@ -242,6 +311,8 @@ class _Reader:
         values = parse_numbers(column, self.options.decimal, ",")
         known, bad = values[np.isfinite(values)], values < 0
         largest = np.quantile(known, 0.99, method="lower") if len(known) else 0
+        if parts.holds_part(column, "hour") and np.isin(known[known > 24], _UNKNOWN_HOURS).all():
+            largest = min(largest, 24)
         if (known % 1).any() and largest <= 1:
             form, seconds = "fractions of a day", np.round(values * 86_400, 3)
         elif largest <= 24:
@@ -262,39 +333,6 @@ def _is_recent(microseconds: float) -> bool:
     return _UNIX_YEARS[0] < microseconds < _UNIX_YEARS[1]
 
 
-def sample(column: pd.Series) -> pd.Series:
-    """Return a few hundred filled cells as text, from all through a column."""
-    text = as_text(column.iloc[:: max(len(column) // 300, 1)])
-    return text[~is_blank(text)]
-
-
-def is_numeric(column: pd.Series) -> bool:
-    """Tell whether most of a column's cells are numbers."""
-    pattern = r"[-+]?(\d+|\d{1,3}([., ]\d{3})+)?([.,]\d*)?([eE][-+]?\d+)?"
-    cells = sample(column)
-    # With dots, 1.10.2020 is a date, but neither pattern of digits above can match it.
-    return column.dtype.kind in "iuf" or (
-        len(cells) > 0 and cells.str.fullmatch(pattern).mean() > 0.5
-    )
-
-
-def time_kind(column: pd.Series) -> str:
-    """Classify a column as a ``stamp``, ``date``, ``time`` of day, ``number`` or ``other``."""
-    if is_numeric(column):
-        return "number"
-    if column.dtype.kind == "m":
-        return "time"
-    stamps = [parse_stamp(text) for text in sample(column)]
-    dated = [s for s in stamps if s.order in (YEAR_FIRST, UNDECIDED) and s[1:4] not in _DUMMY_DATES]
-    if len(dated) > len(stamps) / 2:
-        return "stamp" if any(stamp.time > 0 for stamp in dated) else "date"
-    timed = [s for s in stamps if s.time >= 0 and (s.order == NO_DATE or s[1:4] in _DUMMY_DATES)]
-    return "time" if len(timed) > len(stamps) / 2 else "other"
-
-
-_DUMMY_DATES = ((1899, 12, 30), (1899, 12, 31), (1900, 1, 1), (1904, 1, 1))
-
-
 def _from_datetimes(index: pd.DatetimeIndex) -> tuple[Floats, Floats]:
     def ticks(naive: pd.DatetimeIndex) -> Floats:
         whole = naive.round("us").to_numpy().astype("datetime64[us]").astype(np.int64)
@@ -309,17 +347,13 @@ def _from_datetimes(index: pd.DatetimeIndex) -> tuple[Floats, Floats]:
 def _from_pattern(text: pd.Series, pattern: str) -> tuple[Floats, Floats]:
     try:
         parsed = pd.to_datetime(text, format=pattern, errors="coerce", utc="%z" in pattern)
-    except ValueError as error:
+    except (ValueError, re.error) as error:
         raise InputError(f"Cannot use the time format {pattern!r}: {error}") from None
     return _from_datetimes(pd.DatetimeIndex(parsed))
 
 
-def _from_parts(columns: list[pd.Series]) -> pd.Series:
-    names = ("year", "month", "day", "hour", "minute", "second")
-    if len(columns) > len(names):
-        raise InputError(f"--time takes at most these columns, in order: {', '.join(names)}.")
-    parts = {
-        name: parse_numbers(column, likely=",")
-        for name, column in zip(names, columns, strict=False)
-    }
-    return pd.to_datetime(pd.DataFrame(parts), errors="coerce").rename(columns[0].name)
+def _minutes_and_seconds(columns: list[pd.Series]) -> Floats | float:
+    if len(columns) > 2:
+        raise InputError(f"--time takes at most these columns, in order: {', '.join(names.PARTS)}.")
+    values = map(parts.part_values, columns, ("minute", "second"))
+    return sum(np.rint(part * unit) for part, unit in zip(values, (60e6, 1e6), strict=False))

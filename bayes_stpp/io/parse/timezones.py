@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_stpp.data.clock import Clock
 from bayes_stpp.errors import InputError
+from bayes_stpp.io.parse.stamps import ZONES
 from bayes_stpp.ops.arrays import Floats
 
 #: Tried first when a zone is inferred from offsets, since many zones keep the same time.
@@ -16,6 +17,21 @@ _FAMILIAR = (
     "America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles",
     "Europe/London", "Europe/Berlin", "Europe/Helsinki", "Australia/Sydney", "Pacific/Auckland",
 )  # fmt: skip
+
+#: What abbreviations also mean: China, the Philippines, Bangladesh and eastern Australia.
+_ALSO = {"cst": 8, "pst": 8, "bst": 6, "est": 10, "edt": 11}
+
+
+def abbreviations(zone: str | None) -> dict[str, float]:
+    """Return each abbreviation's offset in hours, as people in this zone would mean it."""
+    offsets: dict[str, float] = dict(ZONES)
+    for day in ("2020-01-15", "2020-07-15") if zone else ():
+        stamp = pd.Timestamp(day, tz=check_zone(zone or ""))
+        hours = stamp.utcoffset() / datetime.timedelta(hours=1)
+        offsets |= {name: hours for name, other in _ALSO.items() if other == hours}
+        if (own := str(stamp.tzname()).lower()) in offsets:
+            offsets[own] = hours
+    return offsets
 
 
 def check_zone(name: str) -> str:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from bayes_stpp.data.bins import Bins
 from bayes_stpp.data.clock import HOUR, Clock
+from bayes_stpp.data.limits import MAX_RECORD_BINS
 from bayes_stpp.data.window import is_quiet, merge_spans
 from bayes_stpp.errors import InputError
 from bayes_stpp.ops.arrays import Bools, Floats
@@ -33,6 +34,11 @@ def choose_bins(
     else:
         raise InputError(
             "Cannot tell how long the bins are. Give --bin, as in --bin 1h or --bin 1."
+        )
+    if (count := float(np.ptp(distinct)) / width) > MAX_RECORD_BINS:
+        raise InputError(
+            f"The record would have {count:,.0f} bins, past the limit of {MAX_RECORD_BINS:,}. Give "
+            "a longer --bin, or a shorter record."
         )
     bins = Bins(clock, clock.floor(distinct[0]) if clock.dated else 0.0, width)
     if clock.dated and not (bins.count_in(1.0) or width == round(width)):

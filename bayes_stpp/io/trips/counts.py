@@ -1,7 +1,6 @@
 """Counts by pair of nodes and bin of time, from single trips or from rows that are counts."""
 
 import numbers
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +11,7 @@ from bayes_stpp.data.context.trips import ARROW, Trips
 from bayes_stpp.data.events import Events, Labels
 from bayes_stpp.data.projection import DEGREES, convert
 from bayes_stpp.data.window import Window
-from bayes_stpp.errors import DataWarning, InputError, listing
+from bayes_stpp.errors import InputError, listing
 from bayes_stpp.io.formats.raw_table import RawTable, as_text, is_blank
 from bayes_stpp.io.parse import record
 from bayes_stpp.io.parse.numbers import parse_numbers
@@ -166,14 +165,13 @@ def _window(reader: EventReader, bins: Bins, edges: Floats, slot: Ints, weights:
     silent = binning.silences(edges, totals, bins, recorded)
     if reader.options.exclude_gaps:
         recorded &= bins.clear_of(edges, silent)
-    elif len(silent):
+    elif len(silent := reader.in_window(silent, clock)):
         brief = clock.dated and not clock.timezone and (np.diff(silent) < 1.01 / 24).any()
-        reader.notes.append(
+        reader.warn(
             f"There are no trips from {record.describe(silent, clock)}, when there are usually "
             "many. If nothing was recorded then, use --exclude-gaps; otherwise it counts as "
             "watched and empty." + (" If the clock went forward, give --timezone." if brief else "")
         )
-        warnings.warn(reader.notes[-1], DataWarning, stacklevel=4)
     if len(gaps := binning.spans_of(edges, ~recorded)):
         reader.notes.append(f"Excluded from the window: {record.describe(gaps, clock)}.")
     return replace(Window.of(*binning.widened(edges, totals, bins)), gaps=gaps)
