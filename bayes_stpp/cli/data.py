@@ -28,10 +28,13 @@ def read(files: list[Path], data: dict[str, Any], **options: Any) -> "Events":
 
 def open_fit(path: Path, files: list[Path] | None, data: dict[str, Any]) -> tuple["Fit", "Events"]:
     """Load a fit, and newer events read as its own were; with no files, its own and any context."""
+    from bayes_stpp.infer.summary import unread
     from bayes_stpp.io.context.attach import CONTEXT_OPTIONS, with_context
     from bayes_stpp.io.options import ReadOptions
 
     fit = stpp.load(path)
+    for note in unread(fit, data):
+        tell(f"Note: {note}")
     if files:
         return fit, read(files, data, like=fit)
     if idle := [name for name in data if name not in CONTEXT_OPTIONS]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import bayes_stpp as stpp
-from bayes_stpp.cli.printing import say, tell
+from bayes_stpp.cli.printing import pipe, say, tell
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,7 +25,7 @@ def put_table(frame: "pd.DataFrame", out: Path | None) -> None:
     elif sys.stdout.isatty():
         say(frame.to_string(index=False, max_rows=60, float_format="{:.6g}".format))
     else:
-        sys.stdout.write(csv_text(frame))
+        pipe(csv_text(frame))
 
 
 @dataclass(frozen=True)

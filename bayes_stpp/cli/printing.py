@@ -20,7 +20,7 @@ def _shown(text: str, stream: Any) -> str:
         # Lines with runs of spaces are tables, which wrapping would ruin.
         text = "\n".join(line if "   " in line else wrap.fill(line) for line in text.split("\n"))
     encoding = stream.encoding or "utf-8"
-    return text.encode(encoding, "replace").decode(encoding)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def say(text: str = "") -> None:
@@ -31,6 +31,16 @@ def say(text: str = "") -> None:
 def tell(text: str) -> None:
     """Print a note, a warning or an error."""
     print(_shown(text, sys.stderr), file=sys.stderr)
+
+
+def pipe(text: str) -> None:
+    """Print data with no letter lost: as UTF-8 if the output's own encoding lacks some."""
+    try:
+        sys.stdout.write(text)
+    except UnicodeEncodeError:
+        tell(f"Note: The table is in UTF-8, since {sys.stdout.encoding} lacks some of its letters.")
+        sys.stdout.flush()
+        sys.stdout.buffer.write(text.encode(errors="replace"))
 
 
 def say_json(document: Any) -> None:

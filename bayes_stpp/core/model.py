@@ -121,6 +121,10 @@ class Model(ReleasedHooks):
         """Compute quantities that are easier to read than the parameters."""
         return {}
 
+    def reads(self) -> tuple[str, ...]:
+        """Name which of ``map``, ``notices`` and ``incidents`` it uses. A fit notes the others."""
+        return ()
+
     def notes(self, design: Design, domain: Domain) -> list[str]:
         """Say what was decided from the data."""
         return []

@@ -124,9 +124,9 @@ class Clock:
                 )
             if found[2] and not self.dated:
                 warnings.warn(
-                    f"These times are plain numbers with no unit, so {value} is taken as {found[1]} "
-                    "of the file's own units, which may not be days. Give a plain number, or say "
-                    "what the times are with --time-format.",
+                    f"These times are plain numbers with no unit, so {value} is taken as "
+                    f"{found[1]} of the file's own units, which may not be days. Give a plain "
+                    "number, or say what the times are with --time-format.",
                     DataWarning,
                     stacklevel=3,
                 )

@@ -4,6 +4,8 @@ from bayes_stpp.errors import InputError
 
 #: A year by five minutes is about half of this.
 MAX_FORECAST_BINS = 200_000
+#: Bins × cells, which are the rows of a forecast's table.
+MAX_FORECAST_ROWS = 20_000_000
 #: A year by the minute, or 25 years by the quarter hour, is within this.
 MAX_RECORD_BINS = 1_000_000
 #: Parameters, and the simulator's state, grow with the number of marks or with its square.
@@ -14,10 +16,10 @@ MAX_YEARS = 200
 MAX_PATH_EVENTS, MAX_SIMULATED_EVENTS = 10**8, 10**10
 
 
-def check_marks(count: int, most: int = MAX_MARKS) -> None:
+def check_marks(count: int) -> None:
     """Refuse more marks than a model can hold."""
-    if count > most:
+    if count > MAX_MARKS:
         raise InputError(
-            f"There are {count:,} marks or sites, past the limit of {most:,}. Give --mark a column "
-            "of broader types, or keep some with --where."
+            f"There are {count:,} marks or sites, past the limit of {MAX_MARKS:,}. Give --mark a "
+            "column of broader types, or keep some with --where."
         )

@@ -58,9 +58,10 @@ def _transformer(source: str, target: str) -> pyproj.Transformer:
         ) from None
 
 
-def area_of_use(crs: str) -> pyproj.aoi.AreaOfUse | None:
-    """Return the area that a projected system was made for, if it states one."""
-    return None if crs in FLAT or is_angular(crs) else pyproj.CRS(crs).area_of_use
+def area_of_use(crs: str) -> tuple[float, float, float, float] | None:
+    """Return the W, S, E, N that a projected system was made for, if it states them."""
+    area = None if crs in FLAT or is_angular(crs) else pyproj.CRS(crs).area_of_use
+    return None if area is None else area.bounds
 
 
 def convert(points: Floats, source: str, target: str) -> Floats:
@@ -148,7 +149,7 @@ class Projection:
         return polygons(shapely.union_all(moved))
 
     def shape_to_degrees(self, shape: shapely.Geometry) -> shapely.MultiPolygon:
-        """Express a shape in longitudes from -180 to 180, cut in two if it crosses the date line."""
+        """Express a shape in longitudes from -180 to 180, cut in two at the date line."""
         if self.crs != DEGREES:
             shape = shapely.transform(
                 shape, lambda xy: unwrap(convert(xy, self.crs, DEGREES), self.longitude)

@@ -98,6 +98,7 @@ class Process:
         if self.level is None:
             steps = int(np.ceil(data.domain.rate * (end - start) * len(draw) / _EVENTS_PER_STEP))
             edges = np.linspace(start, end, steps + 1)
+            edges = np.union1d(edges, data.window.gaps.clip(start, end))
         else:
             edges = self.level.edges(start, end)
             levels, highest = self.start_levels(self.level, data, draws, draw)
@@ -109,12 +110,13 @@ class Process:
                 break
             if levels is not None:
                 level = levels.draw(highest, rng)
-            with torch.no_grad():
-                step = launch.advance(paths, max(low, start), min(high, end), level)
+            gaps = data.window.gaps
+            is_watched = not ((gaps[:, 0] <= low) & (gaps[:, 1] >= high)).any()
+            with torch.no_grad():  # As in the likelihood, nothing happens in excluded time.
+                step = launch.advance(paths, max(low, start), min(high, end), level * is_watched)
             if levels is not None:
-                levels.observe(
-                    np.bincount(step.events.sequence, minlength=len(draw)), step.integral
-                )
+                counts = np.bincount(step.events.sequence, minlength=len(draw))
+                levels.observe(counts, step.integral * is_watched)
             gapless = not len(data.window.gaps)
             yield step.events if gapless else step.events[data.window.recorded(step.events.time)]
 

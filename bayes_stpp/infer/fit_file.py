@@ -1,12 +1,14 @@
 """The fit file: ArviZ's groups, and all that is needed to rebuild the program, in one netCDF.
 
 The root's attributes are JSON: ``format_version``, ``spec``, and ``state``, whose arrays are the
-variables of the group ``state``.
+variables of the group ``state``. ``checksums``, which older files lack, shows any damage to them.
 """
 
 import hashlib
+import io
 import json
 import os
+import zlib
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -64,6 +66,7 @@ def write(
         "state": json.dumps(state),
         "library_version": json.dumps(metadata.version("bayes_stpp")),
     }
+    attributes["checksums"] = json.dumps(_checksums(attributes, {**groups, "state": stored}))
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups, "state": stored})
     packed = {name: {"zlib": True, "complevel": 1} for name in stored if stored[name].size > 1000}
     # HDF5 can crash on a full disk, so the file is built in memory and written as plain bytes.
@@ -72,12 +75,34 @@ def write(
         file.write(content)
 
 
+def _checksums(attributes: dict[Any, str], groups: dict[str, xr.Dataset]) -> dict[str, int]:
+    """Sum up each variable apart, so that others may be added to the file later."""
+    sums = {name: zlib.crc32(attributes[name].encode()) for name in ("spec", "state")}
+    for group, dataset in groups.items():
+        for name, variable in dataset.variables.items():
+            values = variable.to_numpy()
+            if values.dtype.kind == "f":  # NaN has many bit patterns.
+                values = np.where(np.isnan(values), np.nan, values)
+            if values.dtype.kind in "biuf":
+                sums[f"{group}/{name}"] = zlib.crc32(values.tobytes())
+            elif values.dtype.kind in "OU":
+                sums[f"{group}/{name}"] = zlib.crc32(json.dumps(values.tolist()).encode())
+    return sums
+
+
 def read(path: str | os.PathLike[str]) -> tuple[Program, dict[str, Any], dict[str, xr.Dataset]]:
     """Return the program, the fit's record and ArviZ's groups."""
     if not Path(path).is_file():
         raise InputError(f"There is no fit file at {path}. Make one with `bayes-stpp fit`.")
+    try:  # As plain bytes, the file can be read while another program holds HDF5's lock on it.
+        content = io.BytesIO(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {path}: {error.strerror}. Check its permissions, and close any program "
+            "that has locked it."
+        ) from None
     try:
-        with xr.open_datatree(path, engine="h5netcdf", decode_timedelta=False) as tree:
+        with xr.open_datatree(content, engine="h5netcdf", decode_timedelta=False) as tree:
             attributes = dict(tree.attrs)
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
         version = json.loads(attributes["format_version"])
@@ -85,6 +110,12 @@ def read(path: str | os.PathLike[str]) -> tuple[Program, dict[str, Any], dict[st
             raise InputError(
                 f"{path} has format version {version}, but this bayes_stpp reads up to "
                 f"{FORMAT_VERSION}. Upgrade bayes_stpp."
+            )
+        written = json.loads(attributes.get("checksums", "{}"))
+        if not written.items() <= _checksums(attributes, groups).items():
+            raise InputError(
+                f"{path} is damaged, or was changed after it was saved. Restore it from a copy, or "
+                "make it again with `bayes-stpp fit`."
             )
         import_families()  # They define some of the stored classes.
         model = build_model(json.loads(attributes["spec"]))

@@ -15,6 +15,7 @@ from bayes_stpp.infer.options import affordable_draws
 from bayes_stpp.intensities.paths import Draws, count_draws, params_at
 from bayes_stpp.io.output import netcdf_times
 from bayes_stpp.ops.arrays import Bools, Ints
+from bayes_stpp.ops.caches import import_arviz
 from bayes_stpp.predict.counting import count_paths
 
 if TYPE_CHECKING:
@@ -160,7 +161,7 @@ def container(groups: Mapping[str, xr.Dataset]) -> Any:
     """Wrap groups in the container of the installed ArviZ."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # ArviZ 0.23 announces its successor, and custom groups.
-        import arviz as az
+        az = import_arviz()
 
         copies: dict[str, Any] = {name: group.copy(deep=True) for name, group in groups.items()}
         if az.__version__.startswith("0."):

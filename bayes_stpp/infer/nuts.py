@@ -20,6 +20,7 @@ from bayes_stpp.infer.objective import Objective
 from bayes_stpp.infer.options import Options, Result
 from bayes_stpp.infer.whitening import Whitening
 from bayes_stpp.ops.arrays import Floats, tensor
+from bayes_stpp.ops.caches import import_arviz
 from bayes_stpp.progress import bar
 
 _DRAWS = 400
@@ -162,7 +163,7 @@ def convergence(samples: Mapping[str, Floats]) -> dict[str, tuple[Floats, Floats
     """Return each parameter's rank-normalised R-hat and bulk effective sample size."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # ArviZ 0.23 announces its successor on import.
-        import arviz as az
+        az = import_arviz()
 
         def named(name: str, values: Floats) -> xr.DataArray:
             if len(values) == 1:  # A lone chain is judged by its halves.

@@ -1,6 +1,7 @@
 """A fit in a table and in words."""
 
 import itertools
+from collections.abc import Container
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -44,7 +45,7 @@ def table(fit: "Fit", everything: bool) -> pd.DataFrame:
 
 def notes(fit: "Fit") -> list[str]:
     """Say what was assumed, and which scales are held back by a limit."""
-    lines = fit.program.notes
+    lines = fit.program.notes + unread(fit, fit.program.domain.context)
     for name, parameter in fit.program.parameters.items():
         middle = float(np.median(fit.draws[name]))
         if not parameter.fixed and 0 < middle < _PRESSED * parameter.floor:
@@ -55,6 +56,15 @@ def notes(fit: "Fit") -> list[str]:
     if held and fit.method == "svi":  # A normal guide cannot follow their funnel with the field.
         lines.append(f"SVI's intervals for {listing(held)} are too narrow; use nuts for those.")
     return [for_caller(line) for line in lines]
+
+
+def unread(fit: "Fit", given: Container[str]) -> list[str]:
+    """Name the files of context that were given, but that the model has no use for."""
+    return [
+        f"--{name} was not used: this {fit.model.name} model does not read it."
+        for name in ("map", "notices", "incidents")
+        if name in given and name not in fit.model.reads()
+    ]
 
 
 def heading(fit: "Fit") -> str:

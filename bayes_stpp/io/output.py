@@ -1,5 +1,6 @@
 """Files out: written whole or not at all, with users' text kept as text."""
 
+import csv
 import gzip
 import io
 import os
@@ -103,7 +104,10 @@ def csv_text(frame: pd.DataFrame, separator: str = ",") -> str:
 
     texts = {name: frame[name].map(guard) for name in frame if frame[name].dtype.kind in "OUT"}
     guarded = frame.assign(**texts).rename(columns=guard)
-    return guarded.to_csv(index=False, sep=separator, lineterminator="\n")
+    layout: dict[str, Any] = {"index": False, "sep": separator, "lineterminator": "\n"}
+    text = guarded.to_csv(**layout)
+    # The writer quotes only its own line ending, but readers also end a row at a carriage return.
+    return guarded.to_csv(**layout, quoting=csv.QUOTE_NONNUMERIC) if "\r" in text else text
 
 
 def aligned(frame: pd.DataFrame, number: Callable[[float], str] = "{:.3g}".format) -> str:

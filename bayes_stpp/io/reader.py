@@ -59,7 +59,7 @@ class EventReader:
         hints = {k: v for k, v in sheets[0].hints.items() if getattr(options, k) is None}
         if options.x is not None:  # The format's system is that of its own geometry.
             hints.pop("crs", None)
-        systems = {sheet.hints.get("crs") for sheet in sheets} - {None}
+        systems = {sheet.hints["crs"] for sheet in sheets if sheet.hints.get("crs")}
         if "crs" in hints and len(systems) > 1:
             raise InputError(
                 f"The files are in different coordinate systems: {listing(sorted(systems))}. "

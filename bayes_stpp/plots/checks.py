@@ -9,7 +9,7 @@ from matplotlib.colors import CenteredNorm
 from bayes_stpp.errors import InputError, unknown
 from bayes_stpp.evaluate.check import Check
 from bayes_stpp.infer.fit import Fit
-from bayes_stpp.plots import style
+from bayes_stpp.plots import fonts, style
 
 _STATISTICS = {
     "count": "events",
@@ -77,7 +77,7 @@ def residual_map(check: Check, *, ax: Axes | None = None) -> Axes:
             ha="right",
         )
     ax.set(xlabel="mark", ylabel=label)
-    return ax
+    return fonts.add_fallbacks(ax)
 
 
 def predictive_plot(check: Check, *, ax: Axes | None = None) -> Axes:

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from bayes_stpp.errors import InputError
 from bayes_stpp.models.deep_mixture.attention import map_attention, word_attention
-from bayes_stpp.plots import style
+from bayes_stpp.plots import fonts, style
 from bayes_stpp.plots.surfaces import raster
 from bayes_stpp.predict.posterior import Posterior
 
@@ -57,4 +57,4 @@ def attention_words(fit: Posterior, *, most: int = 15, ax: Axes | None = None) -
     ax.set_yticks(rows, labels)
     ax.set(xlabel="attention, as a multiple of an even share", ylabel="word (times used)")
     ax.set_xlim(left=0)
-    return ax
+    return fonts.add_fallbacks(ax)

@@ -11,7 +11,7 @@ from bayes_stpp.data.events import Events
 from bayes_stpp.errors import InputError, unknown
 from bayes_stpp.io.output import netcdf_times
 from bayes_stpp.ops.arrays import Floats
-from bayes_stpp.plots import style
+from bayes_stpp.plots import fonts, style
 from bayes_stpp.predict.result import Forecast, check_levels, quantiles
 
 
@@ -56,7 +56,7 @@ def fan_chart(
     ax.set_ylabel(f"events per {clock.length(float(np.diff(forecast.edges)[0]))}{place}")
     ax.set_ylim(bottom=0)
     style.legend_above(ax)
-    return ax
+    return fonts.add_fallbacks(ax)
 
 
 def _observed(forecast: Forecast, events: Events) -> tuple[Floats, np.ndarray]:

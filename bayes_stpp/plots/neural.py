@@ -21,7 +21,7 @@ from bayes_stpp.io.output import netcdf_times
 from bayes_stpp.models.neural.traffic.model import known_incidents
 from bayes_stpp.models.neural.weights import attention_weights, one_sequence
 from bayes_stpp.ops.arrays import Floats
-from bayes_stpp.plots import style
+from bayes_stpp.plots import fonts, style
 from bayes_stpp.predict.posterior import Posterior, spread_out
 
 #: Moments at which a curve is drawn, and a heat map's columns.
@@ -160,7 +160,7 @@ def sensor_heat_map(
     ax.set_yticks(range(len(rows)), [style.literal(names[row]) for row in rows], fontsize=8)
     ax.set(ylabel="site", ylim=(len(rows) - 0.5, -0.5))
     style.legend_above(ax)
-    return ax
+    return fonts.add_fallbacks(ax)
 
 
 def _rows(program: Program, data: Observation, sites: Iterable[object] | int) -> np.ndarray:

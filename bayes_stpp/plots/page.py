@@ -138,8 +138,7 @@ def _trust(found: Assessment) -> dict[str, str]:
 
 def _figure(draw: Callable[..., Axes], width: float, height: float) -> str:
     buffer = io.BytesIO()
-    figure = draw(style.new_axes(width, height)).get_figure(root=True)
-    assert figure is not None
+    figure = style.root_figure(draw(style.new_axes(width, height)))
     figure.savefig(buffer, format="png", dpi=140)
     return f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
 

@@ -10,7 +10,7 @@ from bayes_stpp.data.pairs import pair_domain
 from bayes_stpp.data.projection import is_angular
 from bayes_stpp.errors import InputError, unknown
 from bayes_stpp.infer.fit import Fit
-from bayes_stpp.plots import style
+from bayes_stpp.plots import fonts, style
 from bayes_stpp.predict.result import Forecast
 
 #: With more nodes than this, their names would overlap.
@@ -43,7 +43,7 @@ def influence_matrix(fit: Fit, name: str = "influence", *, ax: Axes | None = Non
     ax.set_yticks(ticks, names, fontsize=7)
     ax.set(xlabel="destination", ylabel="origin", title=name)
     ax.figure.colorbar(image, ax=ax, label=meaning, shrink=0.8)
-    return ax
+    return fonts.add_fallbacks(ax)
 
 
 def flow_map(source: Forecast | Fit, *, most: int = 60, ax: Axes | None = None) -> Axes:
@@ -109,4 +109,4 @@ def flow_map(source: Forecast | Fit, *, most: int = 60, ax: Axes | None = None) 
         ax.set_aspect(1, adjustable="datalim")
     ax.set_title(title)
     ax.figure.colorbar(colours, ax=ax, label=f"{label}, {len(shown)} largest flows", shrink=0.8)
-    return ax
+    return fonts.add_fallbacks(ax)

@@ -15,6 +15,7 @@ from bayes_stpp.data.projection import is_angular
 from bayes_stpp.data.region import Region
 from bayes_stpp.io.output import PathLike, atomic
 from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.plots.fonts import drawable
 
 #: From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, INK, GREY = "#0072B2", "#D55E00", "#009E73", "#222222", "#888888"
@@ -38,8 +39,8 @@ def axes_or_new(ax: Axes | None, width: float = 8, height: float = 4) -> Axes:
 
 
 def literal(text: object) -> str:
-    """Keep a user's text from being typeset as mathematics."""
-    return str(text).replace("$", r"\$")
+    """Keep a user's text from being typeset as mathematics, or drawn as empty boxes."""
+    return drawable(str(text)).replace("$", r"\$")
 
 
 def time_axis(ax: Axes, clock: Clock) -> None:
@@ -120,9 +121,14 @@ def log_axis(ax: Axes) -> None:
     ax.xaxis.set_minor_formatter("")
 
 
+def root_figure(ax: Axes) -> Figure:
+    """Return the whole figure, also of axes in a subfigure."""
+    figure = ax.figure.figure
+    assert isinstance(figure, Figure)
+    return figure
+
+
 def save(ax: Axes, target: PathLike) -> None:
     """Write the axes' figure atomically, in the format that the file's ending names."""
-    figure = ax.get_figure(root=True)
-    assert figure is not None
     with atomic(target) as file:
-        figure.savefig(file, format=Path(target).suffix[1:] or "png", dpi=130)
+        root_figure(ax).savefig(file, format=Path(target).suffix[1:] or "png", dpi=130)

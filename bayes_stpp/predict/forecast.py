@@ -16,7 +16,13 @@ from bayes_stpp.errors import DataWarning, FitWarning, InputError, check_seed
 from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.io.cells import CellsLike, read_cells
 from bayes_stpp.ops.arrays import Bools, Floats
-from bayes_stpp.predict.counting import Counted, count_paths
+from bayes_stpp.predict.counting import (
+    Counted,
+    check_span,
+    count_paths,
+    shuffle_rows,
+    warn_if_finer_than_the_record,
+)
 from bayes_stpp.predict.posterior import Posterior, observe, spread_out, warn_if_seen
 from bayes_stpp.predict.result import Forecast
 from bayes_stpp.workers.pool import Workers, WorkersLike
@@ -140,12 +146,15 @@ def count_future(
 ) -> Counted:
     """Count ``draws`` paths in given bins and cells."""
     future.process.check_bins(edges)
+    check_span(future.process.data, draws)
+    warn_if_finer_than_the_record(future.process.data.domain, edges)
     counts, exhausted = count_paths(
         future.process, params, draws, edges, cells, seed, max_events, future.offsets, workers
     )
     # Neighbouring paths share parameters; shuffling makes any subset of draws a fair sample.
     order = np.random.default_rng(seed).permutation(draws)
-    return Counted(counts[order], exhausted[order])
+    shuffle_rows(counts, order)
+    return Counted(counts, exhausted[order])
 
 
 def warn_about(fit: Posterior, exhausted: Bools) -> None:

@@ -4,6 +4,7 @@ import html
 import itertools
 import json
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,11 +17,12 @@ import xarray as xr
 from bayes_stpp.data.cells import Cells
 from bayes_stpp.data.clock import Clock
 from bayes_stpp.data.domain import Domain
-from bayes_stpp.data.projection import DEGREES, FLAT
-from bayes_stpp.data.region import Zones
-from bayes_stpp.errors import InputError
+from bayes_stpp.data.projection import FLAT
+from bayes_stpp.errors import DataWarning, InputError
 from bayes_stpp.io.output import atomic, json_text, netcdf_times, write_table
 from bayes_stpp.ops.arrays import Bools, Floats
+
+_BLOCK_ENTRIES = 1 << 24
 
 
 def check_levels(levels: Sequence[float]) -> None:
@@ -40,6 +42,7 @@ class Forecast:
     ----------
     counts
         ``[draws, bins, cells]``. Each draw is one path, so sums over bins or cells are draws too.
+        The integers have 32 bits, or 16 in a very large array whose counts all fit in them.
     edges
         The bins' edges, ``[bins + 1]``.
     exhausted
@@ -81,7 +84,7 @@ class Forecast:
         shares = [0.5, *(0.5 + sign * level / 200 for level in levels for sign in (-1, 1))]
         columns = {"mean": self.counts.mean(axis=0)}
         columns |= zip(names, quantiles(self.counts, shares), strict=True)
-        columns |= {f"p_above_{count:g}": (self.counts > count).mean(axis=0) for count in exceed}
+        columns |= {f"p_above_{count:g}": _share_above(self.counts, count) for count in exceed}
         if self.observed is not None:
             columns["observed"] = self.observed
         keys = {
@@ -115,15 +118,19 @@ class Forecast:
         """Return the table's rows as features in longitude and latitude, for a GIS."""
         if self.cells.shapes is None or self.domain.region is None:
             raise InputError("GeoJSON needs a forecast by grid or by zones, such as grid:10x10.")
-        crs = self.domain.region.crs
-        zones = Zones(tuple(self.cells.shapes()), crs).to_crs(crs if crs in FLAT else DEGREES)
-        shapes = [shapely.geometry.mapping(shapely.orient_polygons(s)) for s in zones.shapes]
+        projection, shapes = self.domain.region.projection, self.cells.shapes()
+        collection: dict[str, Any] = {"type": "FeatureCollection"}
+        if projection.crs in FLAT:
+            collection["crs"] = _flat_system(projection.crs)
+        else:
+            shapes = [projection.shape_to_degrees(shape) for shape in shapes]
+        shapes = [shapely.geometry.mapping(shapely.orient_polygons(shape)) for shape in shapes]
         rows = json.loads(json_text(self.to_frame(levels, exceed)))
         features = [
             {"type": "Feature", "properties": row, "geometry": shape}
             for row, shape in zip(rows, itertools.cycle(shapes))
         ]
-        return {"type": "FeatureCollection", "features": features}
+        return collection | {"features": features}
 
     def save(
         self,
@@ -162,4 +169,32 @@ class Forecast:
 
 def quantiles(counts: np.ndarray, shares: Sequence[float]) -> np.ndarray:
     """Return whole-number quantiles over the first axis."""
-    return np.quantile(counts, np.round(shares, 12), axis=0, method="inverted_cdf")
+    columns = counts.reshape(len(counts), -1)
+    found = [
+        np.quantile(block, np.round(shares, 12), axis=0, method="inverted_cdf")
+        for block in _blocks(columns)
+    ]
+    return np.concatenate(found, axis=-1).reshape(len(shares), *counts.shape[1:])
+
+
+def _share_above(counts: np.ndarray, count: float) -> Floats:
+    blocks = _blocks(counts.reshape(len(counts), -1))
+    shares = np.concatenate([(block > count).mean(axis=0) for block in blocks])
+    return shares.reshape(counts.shape[1:])
+
+
+def _blocks(columns: np.ndarray) -> list[np.ndarray]:
+    """Cut ``[draws, n]`` into views, so that no copy is made of a large array as a whole."""
+    return np.array_split(columns, columns.size // _BLOCK_ENTRIES + 1, axis=1)
+
+
+def _flat_system(unit: str) -> dict[str, Any]:
+    """Name flat coordinates in the way that GDAL reads, and warn that other programs will not."""
+    warnings.warn(
+        f"The coordinates are flat {unit}, so the GeoJSON cannot be put on a map of the world. For "
+        "that, read the events with the --crs of their map.",
+        DataWarning,
+        stacklevel=3,
+    )
+    name = f'LOCAL_CS["flat",UNIT["{unit}",{1000 * FLAT[unit]:g}]]'
+    return {"type": "name", "properties": {"name": name}}

@@ -14,6 +14,7 @@ from bayes_stpp.data.window import Window
 from bayes_stpp.errors import InputError, check_seed
 from bayes_stpp.intensities.paths import Draws, count_draws, params_at
 from bayes_stpp.io.formats.shapes import read_region
+from bayes_stpp.predict.counting import check_span
 from bayes_stpp.predict.forecast import Future
 from bayes_stpp.predict.posterior import Posterior, observe
 
@@ -82,6 +83,7 @@ def simulate(
     else:
         program, data = observe(source.program, events)
         process, first = program.on(data), data.window.start
+    check_span(process.data, 1)
     params = params_at(source.draws, int(rng.integers(count_draws(source.draws))))
     value = process.distribution(params, max_events).sample(seed=int(rng.integers(2**62)))
     starts = np.broadcast_to(first, len(process.data.window)).copy()

@@ -9,11 +9,13 @@ from contextlib import suppress
 from importlib import metadata
 from typing import Any
 
-from bayes_stpp.errors import InputError, WorkerError
+from bayes_stpp.errors import InputError, WorkerError, listing
 from bayes_stpp.workers.task import run_packed
 
 #: The seconds between checks that the cluster is still there.
 _POLL = 1.0
+#: The seconds that a scheduler gets to take our leave.
+_CLOSING = 2.0
 
 
 class Cluster:
@@ -50,7 +52,12 @@ class Cluster:
                 f"`dask worker {self._address} --nthreads 1`."
             ) from None
         own = metadata.version("bayes_stpp")
-        found = self._client.run(metadata.version, "bayes_stpp", on_error="return")
+        try:
+            found = self._client.run(
+                metadata.version, "bayes_stpp", on_error="return", callback_timeout=self._patience
+            )
+        except TimeoutError:
+            raise self._frozen(f"A worker of the scheduler at {self._address}") from None
         for worker, version in found.items():
             if isinstance(version, str | ImportError) and version != own:
                 has = f"version {version}" if isinstance(version, str) else "none"
@@ -83,20 +90,43 @@ class Cluster:
 
     def _result(self, future: Any) -> bytes:
         staffed = time.monotonic()
+        heard: dict[str, tuple[float, float]] = {}
         while True:
             with suppress(TimeoutError):
-                return future.result(timeout=_POLL)
-            try:
-                if self._client.nthreads():
-                    staffed = time.monotonic()
-            except (OSError, AttributeError):  # A client that has shut down has no scheduler.
-                raise CancelledError from None
-            if time.monotonic() - staffed > self._patience:
+                return future.result(timeout=self._patience if future.done() else _POLL)
+            beats, now = self._heartbeats(), time.monotonic()
+            # The scheduler's clock may differ from ours, so only a change in its times counts.
+            heard = {
+                worker: heard[worker] if heard.get(worker, (0, 0))[0] == beat else (beat, now)
+                for worker, beat in beats.items()
+            }
+            if silent := [w for w, (_, since) in heard.items() if now - since > self._patience]:
+                raise self._frozen(f"The worker at {listing(silent)}")
+            if beats:
+                staffed = now
+            if now - staffed > self._patience:
                 raise WorkerError(
                     f"The scheduler at {self._address} has had no workers for "
                     f"{self._patience:g} s. Start some, and run this again."
                 )
 
+    def _heartbeats(self) -> dict[str, float]:
+        """Ask the scheduler when it last heard from each worker."""
+        client = self._client
+        try:
+            identity = client.sync(client.scheduler.identity, callback_timeout=self._patience)
+        except TimeoutError:
+            raise self._frozen(f"The scheduler at {self._address}") from None
+        except (OSError, AttributeError):  # A client that has shut down has no scheduler.
+            raise CancelledError from None
+        return {address: worker["last_seen"] for address, worker in identity["workers"].items()}
+
+    def _frozen(self, who: str) -> WorkerError:
+        return WorkerError(
+            f"{who} has not answered for {self._patience:g} s. Restart it, and run this again."
+        )
+
     def close(self) -> None:
         """Leave the cluster running."""
-        self._client.close()
+        with suppress(TimeoutError):
+            self._client.close(timeout=_CLOSING)

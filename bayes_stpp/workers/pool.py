@@ -1,6 +1,7 @@
 """The one interface through which chains, origins, paths and candidates are shared out."""
 
 import numbers
+import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
@@ -9,7 +10,7 @@ from typing import Any, Protocol, Self, TypeAlias, TypeVar
 import cloudpickle
 
 from bayes_stpp.errors import InputError, WorkerError
-from bayes_stpp.workers.task import one_thread, run_packed, unpack_result
+from bayes_stpp.workers.task import end_with, one_thread, run_packed, unpack_result
 
 _Result = TypeVar("_Result")
 WorkersLike: TypeAlias = "Workers | int | str | None"
@@ -34,7 +35,7 @@ class Workers:
     where
         A number of local processes, or the address of a Dask scheduler. 1 is this process.
     patience
-        The seconds to wait for a scheduler to answer, or to have a worker.
+        The seconds to wait for a scheduler or a worker to answer, or for there to be a worker.
     """
 
     def __init__(self, where: int | str = 1, patience: float = 30.0) -> None:
@@ -102,7 +103,9 @@ class _Processes:
     def run(self, work: bytes, tasks: list[bytes]) -> Iterator[bytes]:
         import loky
 
-        executor = self._executor or loky.ProcessPoolExecutor(self._count, env=_ENVIRONMENT)
+        executor = self._executor or loky.ProcessPoolExecutor(
+            self._count, initializer=end_with, initargs=(os.getpid(),), env=_ENVIRONMENT
+        )
         self._executor = executor
         try:
             futures = deque(executor.submit(run_packed, work, task) for task in tasks)

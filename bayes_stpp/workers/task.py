@@ -1,8 +1,10 @@
 """How one task is run, so that its result is the same wherever it runs."""
 
 import functools
+import os
 import pickle
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -38,6 +40,18 @@ def one_thread() -> Iterator[None]:
 @functools.lru_cache(maxsize=1)
 def _unpack(work: bytes) -> Callable[..., Any]:
     return pickle.loads(work)
+
+
+def end_with(parent: int) -> None:
+    """End this process when its parent is gone, since a parent that is killed cannot do so."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.name == "posix":  # Windows does not give an orphan another parent.
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def run_packed(work: bytes, task: bytes) -> bytes:

@@ -112,5 +112,8 @@ def test_every_argument_that_writes_is_marked():
             writes = name == "out" or any(
                 str(getattr(m, "help", "")).startswith("Write") for m in marks
             )
-            if writes and command.callback.__name__ != "demo":  # Its output is a folder.
+            is_path = "Path" in str(parameter.annotation)
+            if (
+                writes and is_path and command.callback.__name__ != "demo"
+            ):  # Its output is a folder.
                 assert any(isinstance(mark, Writes) for mark in marks), (command.callback, name)

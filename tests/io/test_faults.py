@@ -30,22 +30,22 @@ HEAD, ROW = "time,lon,lat\n", "2020-01-13 10:00,-87.6,41.8\n"
         (b"\x89PNG\x00\x00\x01\x02" * 9, {}, "not a table"),
         (gzip.compress((HEAD + ROW * 99).encode(), mtime=0)[:-9], {}, "damaged or cut short"),
         ('[{"time": 1},', {}, "not valid JSON"),
-        ("a,b\n1,2\n", {}, "no time column.*--time.*a, b"),
+        ("a,b\n1,2\n", {}, "no time column.*`time`.*a, b"),
         (HEAD + ROW, {"time": "tme"}, "Unknown column.*'tme'. Did you mean 'time'"),
         ("time,lon\n1,2\n", {}, "not its partner"),
         ("time\n1\n", {"region": "0,0,1,1"}, "no coordinates"),
         ("time\nsoon\nlater\n", {}, "Cannot read 2 of the times in time.*'soon'"),
         ("time\n10:00\n11:00\n", {}, "Cannot read 2 of the times"),
-        ("time\n01/02/2020\n03/04/2020\n", {}, "could be day-first or month-first.*--dayfirst"),
+        ("time\n01/02/2020\n03/04/2020\n", {}, "could be day-first or month-first.*dayfirst=True"),
         ("time\n13/02/2020\n02/13/2020\n", {}, "mix day-first"),
-        ("time\n13/02/2020\n", {"dayfirst": False}, "contradicts --monthfirst"),
+        ("time\n13/02/2020\n", {"dayfirst": False}, "contradicts `dayfirst=False`"),
         ("time\n19-03-01\n19-03-25\n", {}, "could begin with the year"),
         (
             "open date,visit date\n2020-01-01,2020-01-02\n",
             {},
-            "Several columns.*--time 'open date'",
+            "Several columns.*time='open date'",
         ),
-        ('time\n"1,234"\n"2,345"\n', {}, "decimal comma or grouped thousands.*--decimal"),
+        ('time\n"1,234"\n"2,345"\n', {}, "decimal comma or grouped thousands.*`decimal`"),
         (HEAD + ROW + '2020-01-14 10:00,"-87.6,41.8\n' + ROW, {}, "line 3.*quot"),
         (HEAD + ROW, {"timezone": "Chicago"}, "Unknown time zone"),
         (HEAD + ROW, {"crs": "EPSG:0"}, "Unknown coordinate system"),
@@ -104,7 +104,7 @@ def test_a_long_gap_is_reported_and_can_be_excluded():
     days = np.random.default_rng(0).uniform(0, 60, 1800)
     frame = pd.DataFrame({"time": as_dates(days[(days < 20) | (days >= 35)])})
     with pytest.warns(
-        stpp.DataWarning, match="no events from 2021-03-21 to 2021-04-05.*--exclude-gaps"
+        stpp.DataWarning, match="no events from 2021-03-21 to 2021-04-05.*exclude_gaps=True"
     ):
         assert stpp.read_events(frame).window.duration == 60
     for options in ({"exclude_gaps": True}, {"exclude": "2021-03-21/2021-04-05"}):
@@ -154,7 +154,7 @@ def test_a_choice_of_sheets_or_members_is_left_to_the_user(tmp_path):
             clean_frame(count=count).to_excel(writer, sheet_name=name, index=False, startrow=2)
             archive.writestr(name, FILES["csv"](clean_frame(count=count)))
     for content in (book.getvalue(), packed.getvalue()):
-        with pytest.raises(stpp.InputError, match=r"a.csv, b.csv.*--sheet"):
+        with pytest.raises(stpp.InputError, match=r"a.csv, b.csv.*`sheet`"):
             read(tmp_path, content)
         assert len(read(tmp_path, content, sheet="a.csv")) == 30
 

@@ -76,10 +76,10 @@ def test_a_dataframe_with_its_times_in_the_index():
 def test_spreadsheet_numbers_are_dates_only_when_told(tmp_path):
     frame = CLEAN.assign(time=(CLEAN["time"] - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D"))
     assert_same(read(tmp_path, FILES["csv"](frame), time_format="excel"), CLEAN)
-    with pytest.warns(stpp.DataWarning, match="--time-format excel"):
+    with pytest.warns(stpp.DataWarning, match="time_format='excel'"):
         plain = read(tmp_path, FILES["csv"](frame))
     assert not plain.clock.dated
-    assert "--time-format excel" in plain.reading.notes[0]
+    assert "time_format='excel'" in plain.reading.notes[0]
 
 
 def test_dates_with_no_time_cover_whole_days(tmp_path):
@@ -98,7 +98,7 @@ def test_projected_coordinates(tmp_path):
             **{"X Coordinate": [f"{v:,.2f}" for v in x], "Y Coordinate": y}
         )
     )
-    with pytest.raises(stpp.InputError, match=r"not degrees.*--crs"):
+    with pytest.raises(stpp.InputError, match=r"not degrees.*`crs`"):
         read(tmp_path, content)
     feet, degrees = read(tmp_path, content, crs="EPSG:3435"), stpp.read_events(CLEAN)
     np.testing.assert_allclose(feet.bounds, degrees.bounds, atol=1e-7)
@@ -117,7 +117,7 @@ def test_a_cyrillic_code_page_is_guessed_and_any_can_be_named(tmp_path):
     ):
         frame = CLEAN.assign(mark=mark)
         assert_same(read(tmp_path, frame.to_csv(index=False).encode(encoding), **options), frame)
-    with pytest.warns(stpp.DataWarning, match="kradzie¿.*--encoding"):
+    with pytest.warns(stpp.DataWarning, match="kradzie¿.*`encoding`"):
         read(tmp_path, frame.to_csv(index=False).encode("cp1250"))
 
 

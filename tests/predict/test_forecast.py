@@ -153,7 +153,7 @@ def test_a_point_estimate_warns_that_its_intervals_are_narrow(city):
         ({"start": as_dates(-5)}, "before the record"),
         ({"by": "grid:ten"}, "Cannot read 'grid:ten' as cells"),
         ({"by": "grid:1m"}, "between 1 and 1,000,000 cells"),
-        ({"by": "sequence"}, "without --sequence"),
+        ({"by": "sequence"}, "without `sequence`"),
         ({"by": "grid:900x900", "every": "1h"}, "past the limit"),
         ({"horizon": "9000w", "every": "1s"}, "Use a longer step"),
         ({"draws": 0}, "at least 1"),

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from bayes_stpp.data.context import Context, in_order_of
 from bayes_stpp.data.events import Events
+from bayes_stpp.errors import for_caller
 from bayes_stpp.io.context.covariates import read_covariates
 from bayes_stpp.io.context.incidents import read_incidents
 from bayes_stpp.io.context.maps import read_map
@@ -32,4 +33,4 @@ def with_context(events: Events, options: ReadOptions, like: Events | None = Non
             events = replace(events, context={**events.context, **read(events, options, notes)})
     if like is not None:
         events = replace(events, context=in_order_of(events.context, like.context))
-    return replace(events, reading=replace(events.reading, notes=tuple(notes)))
+    return replace(events, reading=replace(events.reading, notes=tuple(map(for_caller, notes))))

@@ -114,7 +114,7 @@ def _missing(picture: Image.Image, nodata: float) -> Bools:
     slack = 1e-5 * abs(nodata) if picture.mode == "F" else 0  # The tag's text is often rounded.
     cells = np.atleast_3d(np.asarray(picture))
     low, high = np.float64(nodata - slack), np.float64(nodata + slack)
-    return ((cells >= low) & (cells <= high)).all(axis=2)
+    return np.asarray(((cells >= low) & (cells <= high)).all(axis=2))
 
 
 def _colours(picture: Image.Image, nodata: float) -> Image.Image:

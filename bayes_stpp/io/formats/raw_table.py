@@ -62,8 +62,8 @@ def check_rows(count: int, name: object) -> None:
     """Refuse a table with more rows than the limit."""
     if count > MAX_ROWS:
         raise InputError(
-            f"{name} has at least {count:,} rows, past the limit of {MAX_ROWS:,}. Export a shorter period "
-            "or a smaller area."
+            f"{name} has at least {count:,} rows, past the limit of {MAX_ROWS:,}. Export a "
+            "shorter period or a smaller area."
         )
 
 

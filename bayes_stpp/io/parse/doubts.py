@@ -14,6 +14,8 @@ from bayes_stpp.ops.arrays import Floats
 
 #: Fewer rows than this show no pattern.
 _ENOUGH_ROWS = 10
+#: More columns than this that look like coordinates are a table of measurements.
+_MAX_COORDINATES = 16
 #: Events whose bounding box is under this share of the region fill a speck of it.
 _SPECK = 0.005
 
@@ -68,14 +70,15 @@ def _looks_like_clock(column: pd.Series) -> bool:
     if time_kind(column) == "time":
         return True
     mentions = names.says_clock(name) or names.part_of(name) == "hour"
-    return mentions and parts.holds_part(column, "hour") and (sample_numbers(column) > 12).any()
+    has_afternoon = bool((sample_numbers(column) > 12).any())
+    return mentions and has_afternoon and parts.holds_part(column, "hour")
 
 
 def unused_places(sheet: RawTable, used: list[str]) -> str | None:
     """Doubt a reading with no places, of a table with columns that look like coordinates."""
-    unused = [column for column in sheet.frame if column not in used]
+    unused = [c for c in sheet.frame if c not in used and not names.has_word(c, "placeless")]
     likely = [column for column in unused if _looks_like_coordinate(sheet.frame[column])]
-    if len(likely) >= 2:
+    if 2 <= len(likely) <= _MAX_COORDINATES:
         remedy = "name the longitude or easting with --x and the latitude or northing with --y"
     elif likely := [column for column in unused if _looks_like_points(sheet.frame[column])]:
         remedy = f"give --x '{likely[0]}'"

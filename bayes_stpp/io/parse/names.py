@@ -13,7 +13,8 @@ _VOCABULARY = {
         "stunde heure horodatage dateheure jour fecha hora fechahora tiempo data ora dataora "
         "orario datahora horario tijd tijdstip datumtijd czas godzina dato tid tidpunkt tidspunkt "
         "aika дата время hrmn hhmm klokkeslett klockslag kellonaika päivämäärä čas tarih saat ώρα "
-        "ημερομηνία 日時 日付 年月日 発生日 時刻 時間 时间 时刻 日期 일시 일자 날짜 발생일 시간 시각"
+        "ημερομηνία 日時 日付 年月日 発生日 時刻 時間 时间 时刻 日期 일시 일자 날짜 "
+        "발생일 시간 시각"
     ),
     "longitude": (
         "longitude lon lng long lange laenge langengrad laengengrad longitud longitudine "
@@ -47,6 +48,8 @@ _VOCABULARY = {
         "precision response travel elapsed wait waiting spent delay code type total lost taken "
         "period slot band category flag"
     ),
+    # Numbers that are no coordinates, whatever their size.
+    "placeless": "id objectid key code number nr zip zipcode postcode sensor distance speed depth",
     "year": (
         "year yr yyyy jahr an annee año ano anio anyo any anno jaar år aar vuosi aasta rok gads "
         "metai év anul godina leto год рік έτος yıl yil 年 년 년도 연도 年份"

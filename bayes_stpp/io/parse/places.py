@@ -41,7 +41,7 @@ class Places:
 
 
 def parse_places(columns: list[pd.Series], options: ReadOptions, usual: dict[str, Any]) -> Places:
-    """Read places and the region. ``usual`` is as in :func:`bayes_stpp.io.parse.times.parse_times`."""
+    """Read places and the region. ``usual`` is as in ``times.parse_times``."""
     notes: list[str] = []
     names = [str(column.name) for column in columns]
     blank = np.any(
@@ -108,7 +108,7 @@ def _check_area(xy: Floats, crs: str, names: list[str], notes: list[str]) -> Non
     """Warn of places far outside the area that their coordinate system was made for."""
     if (area := area_of_use(crs)) is None or not xy.any():
         return
-    west, south, east, north = area.bounds
+    west, south, east, north = area
     middle = np.median(xy, axis=0)
     longitude, latitude = convert(np.array([middle, middle[::-1]]), crs, DEGREES).clip(-1e9, 1e9).T
     width = (east - west) % 360 or 360

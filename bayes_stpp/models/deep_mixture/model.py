@@ -161,6 +161,10 @@ class DeepMixture(Seasonal):
             design["text"] = context.text_design(notices, region, grid, (start, end), *sizes)
         return design
 
+    def reads(self) -> tuple[str, ...]:
+        choices = {"map": self.image, "notices": self.text}
+        return tuple(name for name, choice in choices.items() if choice is not False)
+
     def _grid(self, data: Observation) -> Grid:
         region, least = _region(data.domain), data.domain.resolution.space
         if self.points is not None and self.spacing is not None:

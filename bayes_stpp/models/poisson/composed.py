@@ -58,5 +58,8 @@ class OnBackground(Drifting):
         inherited = fitting_of(self.background_model).options
         return replace(self.fitting, options={**inherited, **self.fitting.options})
 
+    def reads(self) -> tuple[str, ...]:
+        return self.background_model.reads()
+
     def notes(self, design: Design, domain: Domain) -> list[str]:
         return self.background_model.notes(design["background"], domain)

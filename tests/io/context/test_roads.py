@@ -82,7 +82,7 @@ def test_an_incident_by_place_goes_to_the_nearest_site():
         ({"incidents": INCIDENTS.assign(duration=30)}, "it needs a unit"),
         ({"incidents": INCIDENTS.assign(duration="long")}, "a length of time"),
         ({"incidents": BARE.assign(end=as_dates([1, 3, 4]))}, "cannot end before it starts"),
-        ({"incidents": BARE}, "--incident-duration"),
+        ({"incidents": BARE}, "incident_duration='30min'"),
         ({"incidents": INCIDENTS.drop(columns="site")}, "column named site, or coordinates"),
     ],
 )

@@ -79,7 +79,7 @@ def test_bad_counts_are_refused_by_line(value, message, tmp_path):
         ({"nodes": NODES[["node"]]}, "Found no coordinates"),
         ({"frame": trip_counts().assign(count=0)}, "Every count"),
         ({"frame": trip_counts().replace("a", "a>b")}, "separates the ends"),
-        ({"frame": trip_counts().rename(columns={"origin": "a"})}, "--origin"),
+        ({"frame": trip_counts().rename(columns={"origin": "a"})}, "`origin`"),
     ],
 )
 def test_mistakes_are_refused_with_their_cause(options, message):
@@ -138,7 +138,7 @@ def steady(start, end):
 
 def test_the_clock_going_forward():
     trips = raw_trips(steady("2021-03-12", "2021-03-17").tz_localize(None))
-    with pytest.warns(stpp.DataWarning, match="02:00 to 2021-03-14 03:00.*--timezone"):
+    with pytest.warns(stpp.DataWarning, match="02:00 to 2021-03-14 03:00.*`timezone`"):
         stpp.read_events(trips, bin="1h")
     events = stpp.read_events(trips, bin="1h", timezone="America/New_York")
     assert events.count.tolist() == [60] * 119
@@ -189,13 +189,13 @@ def test_a_gap_before_a_later_file_is_not_taken_for_zeros(fit):
 def test_times_inside_a_bin_and_other_bins_are_refused(fit):
     with pytest.raises(stpp.InputError, match="inside the bin from 2021-03-09 to"):
         stpp.forecast(fit, horizon="1h")
-    with pytest.raises(stpp.InputError, match="--every"):
+    with pytest.raises(stpp.InputError, match="`every`"):
         stpp.forecast(fit, horizon="6h", every="3h")
-    with pytest.raises(stpp.InputError, match="--start or --end"):
+    with pytest.raises(stpp.InputError, match="`start` or `end`"):
         quick_fit(read_counts(end="2021-03-08T01:00"))
     with pytest.raises(stpp.InputError, match="these are in bins of 6 hours"):
         stpp.score(fit, read_counts(bin="6h"))
-    with pytest.raises(stpp.InputError, match="--origin and --destination"):
+    with pytest.raises(stpp.InputError, match="`origin` and `destination`"):
         quick_fit(stpp.read_events(trip_counts()[["time"]]))
 
 

@@ -151,7 +151,7 @@ def test_intensity_map_shows_the_mean_and_its_uncertainty(venue):
     assert (lower < upper).all() and (lower < mean).all() and (spread > 0).all()
     with pytest.raises(stpp.InputError, match="point estimate"):
         intensity_map(venue[0], "2021-03-05", show="upper")
-    with pytest.raises(stpp.InputError, match="fitted with --map"):
+    with pytest.raises(stpp.InputError, match="fitted with `map`"):
         attention_map(fit)
 
 
@@ -198,8 +198,8 @@ def test_covariates_must_reach_the_end_of_the_forecast(name):
     ("options", "data", "message"),
     [
         ({}, {"frame": random_frame()}, "needs events with coordinates"),
-        ({"image": True}, {}, "needs --map"),
-        ({"text": True}, {}, "needs --notices"),
+        ({"image": True}, {}, "needs `map`"),
+        ({"text": True}, {}, "needs `notices`"),
         ({"points": 9, "spacing": 1}, {}, "either points or spacing"),
         ({"spacing": 0.001}, {}, "more than 250,000 points"),
         ({"spacing": 0.1, "min_scale": 0.2}, {}, "rounded to about 0.2 km"),

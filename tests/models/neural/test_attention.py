@@ -89,8 +89,8 @@ def test_incidents_need_a_known_effect():
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        ({"site": "mark"}, {}, "--network"),
-        (NO_INCIDENTS | {"nodes": None}, {"correlation": "euclidean"}, "--nodes"),
+        ({"site": "mark"}, {}, "`network`"),
+        (NO_INCIDENTS | {"nodes": None}, {"correlation": "euclidean"}, "`nodes`"),
         (NO_INCIDENTS, {"retain": 0}, "retain cannot be 0"),
         (NO_INCIDENTS, {"history": "some"}, "history cannot be 'some'"),
     ],

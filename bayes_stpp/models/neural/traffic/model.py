@@ -65,6 +65,9 @@ class TrafficAttention(Attending, Seasonal):
         2, ge=1, description="Daily profiles that each site mixes, such as morning and evening."
     )
 
+    def reads(self) -> tuple[str, ...]:
+        return ("incidents",)
+
     def domain(self, events: Events) -> Domain:
         network = events.context.get("network")
         if network is None or events.mark is None:
