@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
 from bayes_stpp.ops.arrays import Floats, Ints, search_within
+from bayes_stpp.ops.caches import njit
 
 #: Factors below exp(-100), and gradients below 1e-200, would only slow the processor down.
 _STEEPEST, _NEGLIGIBLE = 100.0, 1e-200
@@ -70,7 +70,7 @@ class _Decayed(torch.autograd.Function):
         return None, torch.from_numpy(found[0]), torch.from_numpy(found[1]), None
 
 
-@numba.njit(cache=True)
+@njit()
 def _exponents(lag: Floats, rate: Floats) -> Floats:
     exponents = np.empty((len(lag), len(rate)))
     for entry in range(len(lag)):
@@ -79,7 +79,7 @@ def _exponents(lag: Floats, rate: Floats) -> Floats:
     return exponents
 
 
-@numba.njit(cache=True, fastmath={"contract"})
+@njit(fastmath={"contract"})
 def _forward(
     row: Ints, continues: np.ndarray, between: Floats, order: Ints, last: Ints, after: Floats,
     weight: Floats, gap: Floats, lag: Floats,
@@ -108,7 +108,7 @@ def _forward(
     return found, slopes
 
 
-@numba.njit(cache=True, fastmath={"contract", "reassoc"})
+@njit(fastmath={"contract", "reassoc"})
 def _backward(
     row: Ints, continues: np.ndarray, between: Floats, order: Ints, last: Ints, after: Floats,
     pull: Floats, slopes: Floats, by_weight: Floats,

@@ -2,12 +2,12 @@
 
 import math
 
-import numba
 import numpy as np
 from scipy import special
 
 from bayes_stpp.ops.adjoint import Pullback
 from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.ops.caches import njit
 
 
 def log_gamma_cdf(shape: Floats, limit: Floats) -> tuple[Floats, Floats, Floats]:
@@ -44,7 +44,7 @@ def log_marginal(
     return value - counts * np.log(rates) - shape * growth, pullback
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _series(shape: Floats, limit: Floats) -> tuple[Floats, Floats, Floats]:
     """Sum P = x^a e^-x / Γ(a + 1) · Σ_k x^k / ((a + 1)…(a + k)); the caller adds ψ(a + 1)."""
     value, by_shape, by_limit = np.zeros(len(shape)), np.zeros(len(shape)), np.zeros(len(shape))

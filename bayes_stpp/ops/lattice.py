@@ -2,10 +2,10 @@
 
 import math
 
-import numba
 import numpy as np
 
 from bayes_stpp.ops.arrays import Floats, Ints
+from bayes_stpp.ops.caches import njit
 from bayes_stpp.ops.pairs import count_below
 
 #: Nodes are half a standard deviation apart, and those within 5.5 of them are summed.
@@ -52,7 +52,7 @@ def _key(index: Ints) -> Ints:
     return (index[:, 0] + _SHIFT) * _WIDTH + index[:, 1] + _SHIFT
 
 
-@numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@njit(error_model="numpy", fastmath={"reassoc", "contract"})
 def _smooth(keys: Ints, weights: Floats, at_keys: Ints, offsets: Floats) -> Floats:
     """Queries come in the order of their keys, so the search in each column only moves on."""
     side, spread = 2 * _REACH + 1, 2.0 * _NODES_PER_SCALE**2

@@ -4,12 +4,12 @@ import math
 from functools import cached_property
 from typing import NamedTuple
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
 from bayes_stpp.ops.arrays import Floats, Ints, search_within
+from bayes_stpp.ops.caches import njit
 
 #: Pairs with lag / τ + distance² / 2σ² past this are left out: 2e-6 of the kernel's mass.
 CUT = 16.0
@@ -150,7 +150,7 @@ class NearPairs:
         return True
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def count_below(values: Floats | Ints, low: int, high: int, limit: float) -> int:
     """Find the first index in ``[low, high)`` whose value is at least ``limit``."""
     while low < high:
@@ -162,7 +162,7 @@ def count_below(values: Floats | Ints, low: int, high: int, limit: float) -> int
     return low
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _collect(
     cells: Ints, starts: Ints, order: Ints, time: Floats, xy: Floats,
     at_key: Ints, at_time: Floats, at_xy: Floats, width: int, duration: float, radius: float,

@@ -4,13 +4,13 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 
-import numba
 import numpy as np
 from scipy import ndimage
 from torch import Tensor
 
 from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats, Ints
+from bayes_stpp.ops.caches import njit
 
 #: Past this many standard deviations a Gaussian holds 2e-8 of its mass.
 _REACH = 6.0
@@ -128,7 +128,7 @@ class Boundary:
         return np.array(table)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _interpolate(table: Floats, positions: Floats) -> Floats:
     values, weights = np.zeros(len(positions)), np.empty((3, 4))
     for point in range(len(positions)):
@@ -161,7 +161,7 @@ def _bulge(line: Floats) -> tuple[float, float]:
     return stray, area
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _mass(chords: Floats, skips: Ints, centres: Floats, scales: Floats) -> Floats:
     mass = np.empty(len(centres))
     for point in range(len(centres)):
@@ -195,7 +195,7 @@ def _mass(chords: Floats, skips: Ints, centres: Floats, scales: Floats) -> Float
     return mass
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _edge(height: float, first: float, last: float) -> float:
     """Integrate (1 - exp(-r² / 2)) dθ along a straight edge at a signed distance ``height``."""
     if height == 0:

@@ -1,11 +1,11 @@
 """A differentiable first-order linear recursion."""
 
-import numba
 import numpy as np
 from torch import Tensor
 
 from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.ops.caches import njit
 
 
 def linear_scan(decay: Tensor, gain: Tensor) -> Tensor:
@@ -24,7 +24,7 @@ def scan(decay: Floats, gain: Floats) -> tuple[Floats, Pullback]:
     return state, lambda pull: _backward(decay, state, pull)
 
 
-@numba.njit(cache=True)
+@njit()
 def _forward(decay: Floats, gain: Floats) -> Floats:
     state = gain.copy()
     for step in range(1, len(decay)):
@@ -33,7 +33,7 @@ def _forward(decay: Floats, gain: Floats) -> Floats:
     return state
 
 
-@numba.njit(cache=True)
+@njit()
 def _backward(decay: Floats, state: Floats, pull: Floats) -> tuple[Floats, Floats]:
     by_decay, adjoint = np.zeros(len(decay)), pull.copy()
     for step in range(len(decay) - 1, 0, -1):

@@ -8,12 +8,12 @@ import math
 from functools import partial
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
+from bayes_stpp.ops.caches import njit
 from bayes_stpp.ops.pairs import count_below
 
 _DEVIATIONS = 5.0
@@ -55,12 +55,12 @@ def _reach(width: float, cut: float) -> float:
     return min(_DEVIATIONS * width, cut, 1e6) if _DEVIATIONS * width > 1 else min(1.0, cut)
 
 
-@numba.njit(cache=True, inline="always")
+@njit(inline="always")
 def _window(position: float, reach: float, size: int) -> tuple[int, int]:
     return max(math.ceil(position - reach), 0), min(math.floor(position + reach) + 1, size)
 
 
-@numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@njit(error_model="numpy", fastmath={"reassoc", "contract"})
 def _lattice(
     values: Floats, width: float, reach: float, positions: Floats, sums: Floats, slopes: Floats
 ) -> float:
@@ -118,7 +118,7 @@ class _LatticeSum(torch.autograd.Function):
         return torch.from_numpy(slopes), tensor(by_width), None, None
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _listed(
     values: Floats,
     widths: Floats,

@@ -8,10 +8,10 @@ make the sum exact for any kernel that is linear in each of the two, and nearly 
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from bayes_stpp.ops.arrays import Floats, Ints
+from bayes_stpp.ops.caches import njit
 
 #: The shortest run has 2 to this power events, and as many of the latest are always taken singly.
 _SHORTEST = 6
@@ -56,7 +56,7 @@ def plant(time: Floats, xy: Floats, strength: Floats, weights: Floats) -> Barnes
     return BarnesHutTree(root, order, span, *_summarise(order, span, time, xy, strength, weights))
 
 
-@numba.njit(cache=True)
+@njit()
 def _divide(xy: Floats, root: Ints) -> tuple[Ints, Ints]:
     count, nodes = len(xy), 0
     order, span = (
@@ -85,7 +85,7 @@ def _divide(xy: Floats, root: Ints) -> tuple[Ints, Ints]:
     return order, span[:nodes].copy()
 
 
-@numba.njit(cache=True)
+@njit()
 def _halve(order: Ints, low: int, high: int, xy: Floats) -> int:
     """Cut across the middle of the longer side, and return where the second part begins."""
     west = south = math.inf
@@ -102,7 +102,7 @@ def _halve(order: Ints, low: int, high: int, xy: Floats) -> int:
     return middle if middle > low else (low + high) // 2  # All are at one place.
 
 
-@numba.njit(cache=True)
+@njit()
 def _summarise(
     order: Ints, span: Ints, time: Floats, xy: Floats, strength: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
@@ -126,7 +126,7 @@ def _summarise(
     return shape, moments
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def visit(
     forest: BarnesHutTree, time: Floats, xy: Floats, strength: Floats, first: int, stop: int,
     now: float, x: float, y: float, core: float, singles: Ints, clumps: Ints,
@@ -179,7 +179,7 @@ def visit(
     return alone, together
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def stand_ins(
     forest: BarnesHutTree, node: int, now: float, x: float, y: float, weights: Floats
 ) -> tuple[tuple[float, float], tuple[float, float]]:

@@ -9,13 +9,13 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
 from bayes_stpp.models.etas.barnes_hut import BarnesHutTree, plant, stand_ins, visit
 from bayes_stpp.ops.arrays import Bools, Floats, Ints, search_within, tensor
+from bayes_stpp.ops.caches import njit
 from bayes_stpp.ops.pairs import Points
 
 #: The log of a kernel, from lags, squared distances and sizes that broadcast together.
@@ -137,7 +137,7 @@ def _axis(used: Bools) -> tuple[Floats, Tensor]:
     return needed.astype(np.float64) - len(_SERIES) - 1, tensor(matrix[:, needed])
 
 
-@numba.njit(cache=True, inline="always")
+@njit(inline="always")
 def _spline(position: float, count: int) -> tuple[int, _Taps]:
     position = min(max(position, 0.0), count - 4.0)
     node = int(position)
@@ -147,17 +147,17 @@ def _spline(position: float, count: int) -> tuple[int, _Taps]:
     return node, (first, second, 1 - first - second - last, last)
 
 
-@numba.njit(cache=True, error_model="numpy", fastmath={"contract", "arcp"})
+@njit(error_model="numpy", fastmath={"contract", "arcp"})
 def _by_lag(lag: float) -> tuple[int, _Taps]:
     return _spline((math.log(lag) - _FIRST_LAG) / _TIME_STEP, _LAGS)
 
 
-@numba.njit(cache=True, error_model="numpy", fastmath={"contract", "arcp"})
+@njit(error_model="numpy", fastmath={"contract", "arcp"})
 def _by_distance(squared: float, closest: float) -> tuple[int, _Taps]:
     return _spline(math.log(squared / closest) / _SPACE_STEP, _DISTANCES)
 
 
-@numba.njit(cache=True, inline="always")
+@njit(inline="always")
 def _deposit(lattice: Floats, a: int, b: int, along: _Taps, row: Floats) -> None:
     for i in range(4):
         start, share = np.uint64(((a + i) * _DISTANCES + b) * _ORDERS), along[i]
@@ -165,7 +165,7 @@ def _deposit(lattice: Floats, a: int, b: int, along: _Taps, row: Floats) -> None
             lattice[start + np.uint64(k)] += share * row[k]
 
 
-@numba.njit(cache=True, error_model="numpy", fastmath={"contract", "arcp"})
+@njit(error_model="numpy", fastmath={"contract", "arcp"})
 def _spread(
     forest: BarnesHutTree, time: Floats, xy: Floats, strength: Floats, lagrange: Floats,
     at_time: Floats, at_xy: Floats, first: Ints, stop: Ints, core: float, closest: float,
@@ -246,7 +246,7 @@ class _Product(torch.autograd.Function):
         return None, torch.from_numpy(slopes)
 
 
-@numba.njit(cache=True, fastmath={"contract", "reassoc"})
+@njit(fastmath={"contract", "reassoc"})
 def _gather(offsets: Ints, cell: np.ndarray, weights: np.ndarray, values: Floats) -> Floats:
     sums = np.empty(len(offsets) - 1)
     for query in range(len(sums)):
@@ -260,7 +260,7 @@ def _gather(offsets: Ints, cell: np.ndarray, weights: np.ndarray, values: Floats
     return sums
 
 
-@numba.njit(cache=True, fastmath={"contract"})
+@njit(fastmath={"contract"})
 def _scatter(
     offsets: Ints, cell: np.ndarray, weights: np.ndarray, pull: Floats, slopes: Floats
 ) -> None:

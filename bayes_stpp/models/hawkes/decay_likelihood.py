@@ -7,12 +7,12 @@ The cost is events × types, and no array of the events' length enters autograd.
 
 import math
 
-import numba
 import numpy as np
 from torch import Tensor
 
 from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Bools, Floats, Ints, search_within
+from bayes_stpp.ops.caches import njit
 from bayes_stpp.ops.pairs import Points
 
 #: After this many time scales a contribution has fallen to 2e-16 of its start.
@@ -69,7 +69,7 @@ class DecayLikelihood:
         return (total, probes), pullback
 
 
-@numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@njit(error_model="numpy", fastmath={"reassoc", "contract"})
 def _sweep(
     gap: Floats, decay: Floats, kind: Ints, scored: Bools, slot: Ints, stop: Ints, lag: Floats,
     rate: Floats, course: Floats, into: Floats, scale: float, width: tuple[int, ...],

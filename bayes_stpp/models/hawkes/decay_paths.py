@@ -6,13 +6,13 @@ form (Dassios and Zhao, "Exact simulation of Hawkes process with exponentially d
 
 import math
 
-import numba
 import numpy as np
 
 from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.paths import Launch, Paths, Step
 from bayes_stpp.models.hawkes.decay_likelihood import FORGOTTEN
 from bayes_stpp.ops.arrays import Bools, Floats, Ints
+from bayes_stpp.ops.caches import njit
 
 
 class DecayPaths(Paths):
@@ -45,7 +45,7 @@ class DecayPaths(Paths):
         return Step(Table.of(time, mark=mark, sequence=path), integral + spent)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _merge(
     at_time: Floats, at_mark: Ints, firsts: Ints, start: float, end: float, level: Floats,
     draw: Ints, matrix: Floats, scales: Floats, owed: Floats, left: Ints, exhausted: Bools,
@@ -71,7 +71,7 @@ def _merge(
     return time[:found], mark[:found], counts, spent
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _run(
     at_time: Floats, at_mark: Ints, arrival: int, now: float, end: float, level: float,
     matrix: Floats, scale: float, owed: Floats, allowed: int,

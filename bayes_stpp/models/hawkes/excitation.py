@@ -10,6 +10,7 @@ from torch import Tensor
 
 from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats, Ints, search_within
+from bayes_stpp.ops.caches import njit
 from bayes_stpp.ops.pairs import NearPairs, Points
 
 _NO_PULL = np.empty(0)
@@ -56,7 +57,7 @@ class DecaySum(KernelSum):
         )  # fmt: skip
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _decay_sweep(
     time: Floats, kind: Ints, at_time: Floats, at_kind: Ints,
     order: Ints, first: Ints, stop: Ints, weight: Floats, scale: float, pull: Floats,
@@ -125,7 +126,7 @@ def _fall(x: float) -> float:
     return value
 
 
-@numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@njit(error_model="numpy", fastmath={"reassoc", "contract"})
 def _near_sweep(
     rows: Floats, at_rows: Floats, first: Ints, stop: Ints, parents: NDArray[np.int32], cut: float,
     weight: Floats, time_scale: float, space_scale: float, pull: Floats,

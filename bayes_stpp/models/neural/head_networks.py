@@ -6,16 +6,16 @@ Rows are taken in blocks that stay in cache, with the row innermost so that ever
 import math
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
 from bayes_stpp.models.neural.lag_network import plain_arrays
 from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.ops.caches import njit
 
 _BLOCK = 128
-_compiled = numba.njit(cache=True, fastmath=True, error_model="numpy")
+_compiled = njit(fastmath=True, error_model="numpy")
 
 
 def head_networks(inputs: Tensor, weight: Tensor, bias: Tensor, output: Tensor) -> Tensor:

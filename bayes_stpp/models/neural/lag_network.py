@@ -6,12 +6,12 @@ Those activations are most of attention's cost: fusing the loop makes a training
 import math
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
 from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.ops.caches import njit
 
 
 def squash(value: Tensor) -> Tensor:
@@ -29,7 +29,7 @@ def lag_network(lag: Tensor, fixed: Tensor, slope: Tensor, output: Tensor) -> Te
     return _LagNetwork.apply(lag, fixed, slope, output)
 
 
-@numba.njit(cache=True, fastmath=True, error_model="numpy")
+@njit(fastmath=True, error_model="numpy")
 def _forward(lag: Floats, fixed: Floats, slope: Floats, output: Floats) -> Floats:
     # Slots run innermost in every array, so that the loop over them is vectorised.
     (count, times, slots), (heads, width) = lag.shape, output.shape
@@ -45,7 +45,7 @@ def _forward(lag: Floats, fixed: Floats, slope: Floats, output: Floats) -> Float
     return result
 
 
-@numba.njit(cache=True, fastmath=True, error_model="numpy")
+@njit(fastmath=True, error_model="numpy")
 def _backward(
     lag: Floats, fixed: Floats, slope: Floats, output: Floats, pull: Floats
 ) -> tuple[Floats, Floats, Floats]:

@@ -1,12 +1,12 @@
 """The eviction rule of online attention, run over a block of arriving events."""
 
-import numba
 import numpy as np
 
 from bayes_stpp.ops.arrays import Floats, Ints
+from bayes_stpp.ops.caches import njit
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def retain(scores: Floats, lengths: Ints, null: float, total: Floats, seen: Floats) -> Ints:
     """Keep in each head the events of highest mean weight.
 

@@ -14,17 +14,17 @@ Arrays are ``[pairs, bins]``, so that each inner loop runs along time and is vec
 
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 
 from bayes_stpp.ops.arrays import Floats, Ints
+from bayes_stpp.ops.caches import njit
 
 #: Sums may be reordered, which vectorises them; infinities and NaN keep their meaning.
 _FAST: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-kernel = numba.njit(cache=True, **_FAST)
+kernel = njit(**_FAST)
 #: For functions that allocate nothing. Counting references to rows would cost a third of the time.
 _LEAN: dict[str, Any] = {"forceinline": True, "_nrt": False}
-helper = numba.njit(cache=True, **_FAST, **_LEAN)
+helper = njit(**_FAST, **_LEAN)
 
 
 class Pools(NamedTuple):

@@ -3,12 +3,12 @@
 import math
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
 from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.ops.caches import njit
 
 #: From this argument on, the four terms of Stirling's series used here are good to 1e-12.
 _STIRLING = 10
@@ -22,7 +22,7 @@ def log_pochhammer(start: Tensor, count: Floats) -> Tensor:
     return _Rising.apply(start, count)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _series(x: float) -> tuple[float, float]:
     """Return the tail of Stirling's series for log Γ, and that for its derivative."""
     inverse = 1 / x
@@ -32,7 +32,7 @@ def _series(x: float) -> tuple[float, float]:
     return value, -inverse / 2 - slope
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _rising(start: Floats, count: Floats) -> tuple[Floats, Floats]:
     values, slopes = np.empty(len(start)), np.empty(len(start))
     for index in range(len(start)):

@@ -12,7 +12,6 @@ an event in leaf m.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 import pandas as pd
 import torch
@@ -28,6 +27,7 @@ from bayes_stpp.models.tree_hawkes.leaf_sums import leaf_sums
 from bayes_stpp.models.tree_hawkes.partition import DrawnPartitions, Partition
 from bayes_stpp.models.tree_hawkes.soft_tree import memberships
 from bayes_stpp.ops.arrays import Floats, Ints, choose, tensor
+from bayes_stpp.ops.caches import njit
 
 #: Offspring are spread over at least about this share of the region, so a leaf that shrinks to
 #: nothing receives none, and cannot become a spike too fine for the quadrature.
@@ -254,7 +254,7 @@ class TreePaths(Paths):
         return Step(Table.join(found), integral)
 
 
-@numba.njit(cache=True)
+@njit()
 def _by_draw(rows: Floats, matrices: Floats, draw: Ints) -> Floats:
     """Multiply each row by its own draw's matrix, with no copy of that for each row."""
     products = np.zeros(rows.shape)

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
 from bayes_stpp.ops.arrays import Floats, Ints
+from bayes_stpp.ops.caches import njit
 
 
 def leaf_sums(
@@ -34,7 +34,7 @@ class _Sums(torch.autograd.Function):
         return None, *map(torch.from_numpy, _backward(ctx.row, *arrays))
 
 
-@numba.njit(cache=True, fastmath={"contract", "reassoc"})
+@njit(fastmath={"contract", "reassoc"})
 def _forward(
     row: Ints, weights: Floats, height: Floats, state: Floats, scale: Floats
 ) -> tuple[Floats, Floats]:
@@ -48,7 +48,7 @@ def _forward(
     return steady, varying
 
 
-@numba.njit(cache=True, fastmath={"contract"})
+@njit(fastmath={"contract"})
 def _backward(
     row: Ints, weights: Floats, height: Floats, state: Floats, scale: Floats,
     steady: Floats, varying: Floats,

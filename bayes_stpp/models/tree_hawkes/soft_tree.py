@@ -6,12 +6,12 @@ sigmoid(plane[n] · (x, y, 1)). A leaf's membership is the product of the weight
 
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
 from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.ops.caches import njit
 
 #: A place this many border widths from a border is wholly on its side, to double precision.
 _FARTHEST = 40.0
@@ -54,7 +54,7 @@ class _Memberships(torch.autograd.Function):
         return None, torch.from_numpy(slopes.T @ ctx.places)
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _descend(odds: Floats) -> Floats:
     nodes = odds.shape[1]
     weights, reach = np.empty((len(odds), nodes + 1)), np.ones(2 * nodes + 1)
@@ -67,7 +67,7 @@ def _descend(odds: Floats) -> Floats:
     return weights
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _ascend(odds: Floats, weights: Floats, pull: Floats) -> Floats:
     nodes = odds.shape[1]
     slopes, below = np.empty(odds.shape), np.empty(2 * nodes + 1)

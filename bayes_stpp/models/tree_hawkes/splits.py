@@ -7,10 +7,10 @@ best cut on either side of it.
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from bayes_stpp.ops.arrays import Floats, Ints
+from bayes_stpp.ops.caches import njit
 
 #: Directions over half a turn; the odd phase keeps rows of a square grid off the bins' edges.
 _ANGLES = (np.arange(24) + 0.137) * np.pi / 24
@@ -72,20 +72,20 @@ def grow(places: Floats, areas: Floats, counts: Floats, depth: int, most: int) -
     return [ranked[key] for key in sorted(ranked)]
 
 
-@numba.njit(cache=True)
+@njit()
 def _fit(count: float, expected: float) -> float:
     """The Poisson log-likelihood of a part at its own rate, up to a constant."""
     return (count + _PRIOR_COUNT) * math.log((count + _PRIOR_COUNT) / (expected + _PRIOR_COUNT))
 
 
-@numba.njit(cache=True)
+@njit()
 def _tally(tallies: Floats, bins: Ints, expected: float, count: float) -> None:
     for direction, own in enumerate(bins):
         tallies[direction, own, 0] += count
         tallies[direction, own, 1] += expected
 
 
-@numba.njit(cache=True)
+@njit()
 def _cut(tallies: Floats) -> Floats:
     """Score every cut below a bin; one that leaves a side empty scores -inf."""
     gains = np.full(tallies.shape[:2], -np.inf)
@@ -99,7 +99,7 @@ def _cut(tallies: Floats) -> Floats:
     return gains
 
 
-@numba.njit(cache=True)
+@njit()
 def _tallies(bins: Ints, expected: Floats, counts: Floats) -> Floats:
     tallies = np.zeros((bins.shape[1], _BINS, 2))
     for cell in range(len(bins)):
@@ -111,7 +111,7 @@ def _gains(bins: Ints, expected: Floats, counts: Floats) -> Floats:
     return _cut(_tallies(bins, expected, counts))
 
 
-@numba.njit(cache=True)
+@njit()
 def _gains_ahead(bins: Ints, expected: Floats, counts: Floats) -> Floats:
     whole, gains = _tallies(bins, expected, counts), np.full((bins.shape[1], _BINS), -np.inf)
     for direction in range(bins.shape[1]):

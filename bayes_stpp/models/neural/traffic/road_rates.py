@@ -11,17 +11,17 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
 from bayes_stpp.models.neural.lag_network import plain_arrays
 from bayes_stpp.ops.arrays import Floats, Ints
+from bayes_stpp.ops.caches import njit
 
 _Sparse = tuple[np.ndarray, np.ndarray, Floats, Floats]
 #: Sums may be reordered, but an overflow must still come out as not finite.
-_compiled = numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract", "arcp"})
+_compiled = njit(error_model="numpy", fastmath={"reassoc", "contract", "arcp"})
 
 
 @dataclass(frozen=True, eq=False)
