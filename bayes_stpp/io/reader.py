@@ -205,6 +205,10 @@ class EventReader:
             ):
                 self.rows.drop(_spread(bad, rows), reason)
             self._check_readable(bad & self.rows.kept, found, "times", "--time or --time-format")
+            if (far := self.rows.kept & times.beyond).any():
+                self.rows.drop(far, STRAY)
+                examples = listing(as_text(found[0][far]).unique(), 5)
+                self.warn(f"{far.sum():,} stray time(s) were set aside: {examples}.")
             self.rows.drop(bad, "unreadable time")
         if times.clock.dated and not (options.keep_strays or options.own_windows):
             self._drop_strays(times.days, times.clock)

@@ -8,6 +8,9 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import shapely
+from pyarrow import parquet
 
 import bayes_stpp as stpp
 
@@ -193,3 +196,93 @@ FILES = {
     "wrapped json": lambda frame: json.dumps({"count": 1, "results": records(frame)}),
     "json lines": lambda frame: "\n".join(map(json.dumps, records(frame))),
 }
+
+
+#: Names for the year, month, day, hour and minute.
+PART_NAMES = {
+    "english": ("CRASH_YEAR", "CRASH_MONTH", "CRASH_DAY", "CRASH_HOUR", "CRASH_MINUTE"),
+    "catalan": ("NK_Any", "Mes_any", "Dia_mes", "Hora_dia", "Minut"),
+    "spanish": ("Año", "Mes", "Día", "Hora", "Minuto"),
+    "french": ("an", "mois", "jour", "heure", "minute"),
+    "german": ("UJAHR", "UMONAT", "UTAG", "USTUNDE", "UMINUTE"),
+    "italian": ("anno", "mese", "giorno", "ora", "minuti"),
+    "dutch": ("Jaar", "Maand", "Dag", "Uur", "Minuut"),
+    "swedish": ("År", "Månad", "Dag", "Timme", "Minut"),
+    "polish": ("rok", "miesiąc", "dzień", "godzina", "minuta"),
+    "finnish": ("Vuosi", "Kuukausi", "Päivä", "Tunti", "Minuutti"),
+    "russian": ("Год", "Месяц", "День", "Час", "Минута"),
+    "japanese": ("発生日時 年", "発生日時 月", "発生日時 日", "発生日時 時", "発生日時 分"),
+    "korean": ("년", "월", "일", "시", "분"),
+}
+#: How finely a file may give its times: the number of parts, and what the rest is rounded to.
+TICKS = {"minute": (5, "min"), "hour": (4, "h"), "day": (3, "D"), "month": (2, "M")}
+
+
+def rounded(frame, tick):
+    return frame.assign(time=frame["time"].dt.to_period(TICKS[tick][1]).dt.start_time)
+
+
+def in_parts(frame, language, tick="minute"):
+    parts = ("year", "month", "day", "hour", "minute")[: TICKS[tick][0]]
+    named = zip(PART_NAMES[language], parts, strict=False)
+    return frame.drop(columns="time").assign(**{n: getattr(frame["time"].dt, p) for n, p in named})
+
+
+#: Columns that look as if they might hold a time or a place, and do not.
+DECOYS = {
+    "time_precision": lambda rng, n: rng.integers(1, 4, n),
+    "response_time": lambda rng, n: rng.integers(0, 24, n),
+    "Time Period": lambda rng, n: rng.integers(1, 7, n),
+    "day_of_week": lambda rng, n: rng.integers(1, 8, n),
+    "Wochentag": lambda rng, n: rng.integers(1, 8, n),
+    "Dia_semana": lambda rng, n: rng.integers(1, 8, n),
+    "Last Updated": lambda rng, n: ["2020-01-05 10:00"] * n,
+    "duration_min": lambda rng, n: rng.integers(0, 60, n),
+    "location_accuracy": lambda rng, n: rng.uniform(0, 50, n).round(4),
+    "id": lambda rng, n: rng.integers(30_000, 60_000, n),
+}
+
+
+def with_decoys(frame, names, seed=0):
+    rng = np.random.default_rng(seed)
+    return frame.assign(**{name: DECOYS[name](rng, len(frame)) for name in names})
+
+
+def with_strays(frame, years):
+    """Add a copy of the first row in each of these years."""
+    strays = [frame.iloc[:1].assign(time=frame["time"].iloc[0].replace(year=y)) for y in years]
+    return pd.concat([frame, *strays], ignore_index=True)
+
+
+def geoparquet(frame, points=None, **described):
+    if points is None:
+        points = pa.array(shapely.to_wkb(shapely.points(frame[["longitude", "latitude"]].values)))
+    table = pa.Table.from_pandas(frame[["time", "mark"]]).append_column("shape", points)
+    geo = {"primary_column": "shape", "columns": {"shape": {"encoding": "WKB"} | described}}
+    parquet.write_table(
+        table.replace_schema_metadata({"geo": json.dumps(geo)}), out := io.BytesIO()
+    )
+    return out.getvalue()
+
+
+def quakeml(frame):
+    """Give each event two origins and two magnitudes, of which it prefers the second."""
+
+    def estimate(kind, name, **values):
+        fields = "".join(f"<{key}><value>{value}</value></{key}>" for key, value in values.items())
+        return f'<{kind} publicID="{name}">{fields}</{kind}>'
+
+    events = (
+        "<event><preferredOriginID>b</preferredOriginID><preferredMagnitudeID>d</preferredMagnitudeID>"
+        + estimate("origin", "a", time="1999-01-01T00:00:00Z", longitude=1, latitude=1)
+        + estimate("origin", "b", time=f"{time.isoformat()}Z", longitude=x, latitude=y)
+        + estimate("magnitude", "c", mag=9)
+        + estimate("magnitude", "d", mag=2.5)
+        + "</event>"
+        for time, x, y in frame[["time", "longitude", "latitude"]].itertuples(index=False)
+    )
+    return (
+        '<?xml version="1.0" encoding="UTF-8"?>\n<q:quakeml xmlns="http://quakeml.org/xmlns/bed/1.2"'
+        ' xmlns:q="http://quakeml.org/xmlns/quakeml/1.2">'
+        f"<eventParameters>{''.join(events)}</eventParameters></q:quakeml>"
+    )

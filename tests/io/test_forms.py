@@ -10,6 +10,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import bayes_stpp as stpp
+from tests.io import forms
 from tests.io.forms import COLUMNS, FILES, TIMES, assert_same, clean_frame, read, records
 
 CLEAN = clean_frame()
@@ -30,13 +31,34 @@ def test_column_forms(form, tmp_path):
     assert_same(read(tmp_path, FILES["csv"](COLUMNS[form](CLEAN))), CLEAN)
 
 
-@settings(max_examples=150)
-@given(st.integers(0, 10**6), *(st.sampled_from(list(forms)) for forms in (TIMES, COLUMNS, FILES)))
-def test_random_tables_in_random_forms(tmp_path, seed, time, columns, file):
-    frame = clean_frame(seed)
-    assume(frame["time"].dt.day.max() > 12)
-    saved = COLUMNS[columns](TIMES[time](frame.sample(frac=1, random_state=seed)))
-    assert_same(read(tmp_path, FILES[file](saved)), frame)
+@settings(max_examples=200)
+@given(
+    seed=st.integers(0, 10**6),
+    time=st.sampled_from(list(TIMES)) | st.sampled_from(list(forms.PART_NAMES)),
+    tick=st.sampled_from(list(forms.TICKS)),
+    columns=st.sampled_from(list(COLUMNS)),
+    decoys=st.lists(st.sampled_from(list(forms.DECOYS)), max_size=3, unique=True),
+    strays=st.lists(st.sampled_from([1985, 2009, 2025]), max_size=2),
+    file=st.sampled_from(list(FILES)),
+)
+def test_random_tables_in_random_forms(tmp_path, seed, time, tick, columns, decoys, strays, file):
+    if time in TIMES:
+        assume(tick != "month")  # Firsts of months do not show which number is the day.
+        assume(tick == "minute" or time not in ("935", "dummy midnight"))
+    else:
+        assume(file not in ("latin-1", "windows") or "".join(forms.PART_NAMES[time]).isascii())
+    frame = forms.rounded(clean_frame(seed), tick)
+    assume(tick == "month" or frame["time"].dt.day.max() > 12)
+    saved = forms.with_strays(frame, strays).sample(frac=1, random_state=seed)
+    saved = TIMES[time](saved) if time in TIMES else forms.in_parts(saved, time, tick)
+    saved = forms.with_decoys(COLUMNS[columns](saved), decoys, seed)
+    events = read(tmp_path, FILES[file](saved))
+    assert events.reading.dropped == ({"a stray time": len(strays)} if strays else {})
+    assert events.months == (tick == "month")
+    found = events.to_frame()
+    found["time"] = found["time"].dt.tz_localize(None)
+    order = ["time", "longitude", "latitude"]
+    assert found.sort_values(order).values.tolist() == frame.sort_values(order).values.tolist()
 
 
 def test_geojson_points(tmp_path):

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_stpp.errors import InputError, listing
-from bayes_stpp.io.formats.raw_table import RawTable, squash
+from bayes_stpp.io.formats.raw_table import RawTable, squash, words
 from bayes_stpp.io.parse import names, parts
 from bayes_stpp.io.parse.kinds import holds_shifted_dates, sample, sample_numbers, time_kind
 
 POINT = r"(?i)^(?:srid=\d+;)?(?:point\s*z?)?\s*[(\[]?\s*([-+−]?\d[\d.]*(?:e[-+]?\d+)?)(?:\s*[,;]\s*|\s+)([-+−]?\d[\d.]*(?:e[-+]?\d+)?)(?:[\s,]+[-\d.]+)?\s*[)\]]?$"  # noqa: E501
 #: Words that leave a time the event's own, as in "Time Occurred".
-_OWN = frozenset("local utc gmt occ occurred occurrence event incident start from".split())
+_OWN = frozenset(
+    words("local utc gmt occ occurred occurrence event incident start from 発生 發生 发生 발생")
+)
 #: A column with one of these names is surely a coordinate, so its partner must be found.
 _SURELY = frozenset("longitude lon lng latitude lat easting xcoord northing".split())
 
@@ -102,7 +104,7 @@ class _TimeChooser:
             if twins := [c for c in group if names.stem(c) and names.stem(c) == names.stem(date)]:
                 return twins
         clocks = self.best("time", among=written) or self.best("number", among=numbers)
-        return clocks or [c for c in hours if c not in self.kinds and self._is_own(c, date)]
+        return clocks or [c for c in hours if self._is_own(c, date)]
 
     def _is_own(self, column: str, date: str) -> bool:
         return names.stem(column) <= _OWN | names.stem(date)
@@ -148,11 +150,18 @@ class _TimeChooser:
             raise _several(self.sheet, "date", rivals, f"--time '{example}'")
         return [year, month, *(self._with_clock(day) or [day])]
 
+    def _is_small(self, column: str) -> bool:
+        """Tell numbers that could be codes or times of day from those that could span months."""
+        values = sample_numbers(self.sheet.frame[column])
+        return not ((values > 2400) | (values % 1 > 0)).any()
+
     def _without_dates(self) -> list[str]:
         """Choose among months, numbers and unread text. A lone part is never the whole time."""
         found = {part: columns[0] for part, columns in self.parts.items()}
         in_parts = {column for columns in self.parts.values() for column in columns}
         whole = [column for column in self.kinds if column not in in_parts]
+        if {"year", "month"} <= set(found):
+            whole = [column for column in whole if not self._is_small(column)]
         chosen = self.best("month") or self.best("number", among=whole)
         if not chosen and set(found) == {"year", "month"} and not self.best("time"):
             return [found["year"], found["month"]]

@@ -1,7 +1,7 @@
 """What a column's name says that it holds, in the languages of public portals."""
 
 import re
-from functools import cache
+from functools import cache, lru_cache
 
 from bayes_stpp.io.formats.raw_table import squash, words
 
@@ -143,7 +143,10 @@ def part_of(column: str) -> str | None:
     return found[-1] if found else "day" if name.endswith("tag") else None
 
 
-def stem(column: str) -> set[str]:
-    """Return the words that say whose time a column holds: ``crash`` in Crash Date."""
+@lru_cache(maxsize=1000)
+def stem(column: str) -> frozenset[str]:
+    """Return what says whose time a column holds: crash in Crash Date, unfall in Unfalldatum."""
     generic = vocabulary("time").union(*map(vocabulary, PARTS), ("of", "de", "del"))
-    return set(words(column)) - generic
+    endings = [word for word in generic if len(word) > 3 or _UNSPACED.search(word)]
+    compound = re.compile(f"({'|'.join(sorted(endings))}|tag)+$")
+    return frozenset(compound.sub("", w) for w in words(column) if w not in generic) - {""}

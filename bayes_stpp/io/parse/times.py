@@ -25,7 +25,7 @@ from bayes_stpp.io.parse.stamps import (
     parse_stamp,
 )
 from bayes_stpp.io.parse.timezones import abbreviations, check_zone, place_on_clock
-from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.ops.arrays import Bools, Floats
 
 _DAY = 86_400e6
 #: Microseconds in one unit, and at zero, of each numeric format.
@@ -62,6 +62,8 @@ class Times:
     settled: dict[str, Any] = field(default_factory=dict)
     #: Whether the times were written as months, with no day.
     are_months: bool = False
+    #: The rows whose day is NaN only because it lies outside the calendar, as 9999-12-31 does.
+    beyond: Bools | bool = False
 
 
 def parse_times(
@@ -111,10 +113,11 @@ class _Reader:
             offset = np.nan_to_num(offset)
         if "timezone" in self.usual and not self.zone:  # The earlier file set a clock with no zone.
             offset = np.full(len(wall), np.nan)
-        wall = np.where((wall >= _CALENDAR[0]) & (wall < _CALENDAR[1]), wall, np.nan)
+        beyond = (wall < _CALENDAR[0]) | (wall >= _CALENDAR[1])
+        wall = np.where(beyond, np.nan, wall)
         days, clock, notes = place_on_clock(wall, offset, self.zone)
         settled = self.settled | {"timezone": clock.timezone}
-        return Times(days, clock, self.notes + notes, settled, self.are_months)
+        return Times(days, clock, self.notes + notes, settled, self.are_months, beyond)
 
     def _dates(self, columns: list[pd.Series]) -> tuple[Floats, Floats | None, list[pd.Series]]:
         """Read the leading column, or year, month and day; also return the columns that remain."""

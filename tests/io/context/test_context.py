@@ -167,8 +167,8 @@ def test_covariates_in_time_take_the_same_path_as_events(tmp_path):
     ("columns", "message"),
     [
         (
-            {"date": ["2019-04-01", "2019-04-02", "?!"], "rain": [1, 2, 3]},
-            "line 3.*a time is needed",
+            {"date": ["2019-04-01", "?!", "2019-04-03"], "rain": [1, 2, 3]},
+            "line 2.*a time is needed",
         ),
         ({"date": ["2019-04-01"] * 2, "rain": [1, 2]}, "several rows for 2019-04-01"),
         (
