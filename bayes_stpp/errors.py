@@ -48,6 +48,7 @@ def _as_argument(found: re.Match[str]) -> str:
         return found[0]
     if flag == "set" and value:
         key, _, setting = value.strip("'").partition("=")
+        setting = {"true": "True", "false": "False"}.get(setting, setting)
         group, dot, name = key.partition(".")
         return f"`{group}={{{name!r}: {setting}}}`" if dot else f"`{key}={setting}`"
     name = _ARGUMENTS.get(flag, flag.replace("-", "_"))

@@ -59,12 +59,15 @@ def check_size(paths: int, bins: int, cells: int) -> None:
         )
 
 
-def check_span(data: Observation, paths: int) -> None:
+def check_span(data: Observation, paths: int, is_future: bool = True) -> None:
     """Refuse paths so long that their simulation would never end, or would exhaust memory."""
     expected = data.domain.rate * data.window.duration
     if data.domain.bins is not None:  # The cost is by bin, however many trips each holds.
         expected = 0.0
     remedy = "Use a shorter --horizon, or a --start nearer the end of the record"
+    years = float((data.window.end - data.window.start).max()) / 365.25
+    if is_future and data.domain.clock.dated and years > limits.MAX_YEARS + 1:
+        raise InputError(f"{years:,.0f} years is past the limit of {limits.MAX_YEARS}. {remedy}.")
     if expected > limits.MAX_PATH_EVENTS:
         raise InputError(
             f"One path would hold about {expected:.2g} events, past the limit of "

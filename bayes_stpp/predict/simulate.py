@@ -83,7 +83,7 @@ def simulate(
     else:
         program, data = observe(source.program, events)
         process, first = program.on(data), data.window.start
-    check_span(process.data, 1)
+    check_span(process.data, 1, is_future=horizon is not None)
     params = params_at(source.draws, int(rng.integers(count_draws(source.draws))))
     value = process.distribution(params, max_events).sample(seed=int(rng.integers(2**62)))
     starts = np.broadcast_to(first, len(process.data.window)).copy()

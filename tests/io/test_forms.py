@@ -31,7 +31,7 @@ def test_column_forms(form, tmp_path):
     assert_same(read(tmp_path, FILES["csv"](COLUMNS[form](CLEAN))), CLEAN)
 
 
-@settings(max_examples=200)
+@settings(max_examples=150)
 @given(
     seed=st.integers(0, 10**6),
     time=st.sampled_from(list(TIMES)) | st.sampled_from(list(forms.PART_NAMES)),

@@ -140,6 +140,17 @@ def wait_until(condition, seconds=120):
     return found
 
 
+def test_local_workers_end_when_their_parent_is_killed():
+    code = (
+        "import os, signal; from bayes_stpp.workers.pool import Workers\n"
+        "workers = Workers(2); print(*workers.map(os.getpid, [(), ()]), flush=True)\n"
+        "os.kill(os.getpid(), signal.SIGKILL)"
+    )
+    # The workers share their parent's output, which ends only when the last of them does.
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, timeout=120)
+    assert (done.returncode, len(done.stdout.split())) == (-signal.SIGKILL, 2)
+
+
 def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(fit, dask, tmp_path):
     from distributed import Client
 
@@ -178,6 +189,18 @@ def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(fit, dask, t
         assert_same_fit(losing_a_worker(lambda: chains(address)), fit)
         add_worker()
         np.testing.assert_array_equal(losing_a_worker(lambda: backtest(fit, address)), counts)
+
+        (survivor,) = client.run(os.getpid).values()
+
+    for frozen, who in ((survivor, "worker"), (scheduler.pid, "scheduler")):
+        with stpp.Workers(address, patience=1) as workers:
+            os.kill(frozen, signal.SIGSTOP)
+            with pytest.raises(WorkerError, match=f"The {who} at .* has not answered for 1 s"):
+                list(workers.map(abs, [(1,)]))
+            if frozen == survivor:
+                with pytest.raises(WorkerError, match="has not answered"):
+                    stpp.Workers(address, patience=1)
+        os.kill(frozen, signal.SIGCONT)
 
     with stpp.Workers(address, patience=2) as workers:
         threading.Timer(0.5, scheduler.kill).start()

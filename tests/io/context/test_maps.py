@@ -41,9 +41,19 @@ def assert_quarters(events):
 def write_geotiff(path, tags, pixels=PICTURE):
     directory = TiffImagePlugin.ImageFileDirectory_v2()
     for tag, values in tags.items():
-        directory[tag], directory.tagtype[tag] = values, 3 if tag == 34735 else 12
+        directory[tag], directory.tagtype[tag] = values, {34735: 3, 42113: 2}.get(tag, 12)
     Image.fromarray(pixels).save(path, tiffinfo=directory)
     return path
+
+
+@pytest.mark.parametrize("nodata", [-9999, -3.4028235e38])
+def test_nodata_in_a_geotiff_is_blank_and_does_not_flatten_the_rest(nodata, tmp_path):
+    heights = np.array([[0, 100], [50, nodata]], np.float32).repeat(20, axis=0).repeat(20, axis=1)
+    tags = {33550: (0.0025, 0.0025, 0), 33922: (0, 0, 0, -74, 40.8, 0), 42113: str(nodata)}
+    image = in_city(write_geotiff(tmp_path / "heights.tif", tags, heights)).context["map"]
+    np.testing.assert_allclose(
+        image.colours(PROBES, "EPSG:4326")[0][:, 0], [0, 255, 127, 255], atol=1
+    )
 
 
 def test_jpeg_with_a_world_file(tmp_path):
