@@ -8,18 +8,24 @@ MAX_FORECAST_BINS = 200_000
 MAX_FORECAST_ROWS = 20_000_000
 #: A year by the minute, or 25 years by the quarter hour, is within this.
 MAX_RECORD_BINS = 1_000_000
-#: Parameters, and the simulator's state, grow with the number of marks or with its square.
-MAX_MARKS = 1_000
+#: More marks than this are a column of identifiers.
+MAX_MARKS = 20_000
+#: A thousand draws of a matrix with this many rows and columns take 0.7 GB.
+MAX_PAIRED_MARKS = 300
 #: The longest length of time on a calendar, in years.
 MAX_YEARS = 200
 #: The events expected in one simulated path, and in all the paths of one forecast.
 MAX_PATH_EVENTS, MAX_SIMULATED_EVENTS = 10**8, 10**10
 
 
-def check_marks(count: int) -> None:
-    """Refuse more marks than a model can hold."""
-    if count > MAX_MARKS:
+def check_marks(count: int, paired: bool = False) -> None:
+    """Refuse more marks than a model can hold; ``paired`` if it has a parameter for each pair."""
+    limit = MAX_PAIRED_MARKS if paired else MAX_MARKS
+    if count > limit:
+        which = (
+            " for a model that relates every pair of them, as poisson does not" if paired else ""
+        )
         raise InputError(
-            f"There are {count:,} marks or sites, past the limit of {MAX_MARKS:,}. Give --mark a "
-            "column of broader types, or keep some with --where."
+            f"There are {count:,} marks or sites, past the limit of {limit:,}{which}. Give --mark "
+            "a column of broader types, or keep some with --where."
         )

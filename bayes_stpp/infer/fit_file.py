@@ -13,6 +13,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import xarray as xr
 
@@ -102,6 +103,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Program, dict[str, Any], dict[st
             "that has locked it."
         ) from None
     try:
+        with h5py.File(content) as file:  # If h5netcdf meets damage here, it prints a traceback.
+            dict(file.attrs)
         with xr.open_datatree(content, engine="h5netcdf", decode_timedelta=False) as tree:
             attributes = dict(tree.attrs)
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}

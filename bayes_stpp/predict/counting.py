@@ -29,6 +29,7 @@ _LARGE = 100_000_000
 _BATCH_EVENTS = 4_000_000
 #: Many sequences are shared out in this many tasks, each of which returns a whole array of counts.
 _MAX_GROUPS = 16
+_UNITS = {"days": 1.0, "hours": HOUR, "minutes": HOUR / 60, "seconds": HOUR / 3600, "fractions": 0}
 
 
 class Counted(NamedTuple):
@@ -88,7 +89,7 @@ def warn_if_finer_than_the_record(domain: Domain, edges: Floats) -> None:
     if not domain.clock.dated or domain.bins is not None or step > 0.9 * tick or is_one_of_days:
         return
     period = PERIODS.get(domain.months) or domain.clock.length(tick)
-    unknown = "days" if tick > 1 else "hours" if tick > HOUR else "minutes"
+    unknown = next(name for name, length in _UNITS.items() if tick > 1.01 * length)
     warnings.warn(
         f"The training times are known only to the {period}, so their {unknown} are unknown and "
         f"the forecast cannot tell shorter bins apart. Give --every at least that "
@@ -123,7 +124,7 @@ def _batches(process: ProcessLike, paths: int) -> list[range]:
     """Divide the paths in a way that depends on the data alone, since each batch has a seed."""
     window = process.data.window
     # Offspring that wait their turn stay in memory, so the whole horizon counts, not one step.
-    expected = process.data.domain.rate * float((window.end - window.start).max())
+    expected = process.data.domain.rate * min((window.end - window.start).max(), window.duration)
     size = max(int(_BATCH_EVENTS / max(expected, 1)), 1)
     return [range(first, min(first + size, paths)) for first in range(0, paths, size)]
 

@@ -147,10 +147,10 @@ def count_future(
     """Count ``draws`` paths in given bins and cells."""
     future.process.check_bins(edges)
     check_span(future.process.data, draws)
-    warn_if_finer_than_the_record(future.process.data.domain, edges)
     counts, exhausted = count_paths(
         future.process, params, draws, edges, cells, seed, max_events, future.offsets, workers
     )
+    warn_if_finer_than_the_record(future.process.data.domain, edges)
     # Neighbouring paths share parameters; shuffling makes any subset of draws a fair sample.
     order = np.random.default_rng(seed).permutation(draws)
     shuffle_rows(counts, order)

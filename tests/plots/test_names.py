@@ -20,7 +20,7 @@ STIX = str(Path(matplotlib.get_data_path()) / "fonts/ttf/STIXGeneral.ttf")
 def drawn_label(name, tmp_path):
     events = stpp.read_events({"time": range(1, 9), "mark": [name, "b"] * 4})
     forecast = stpp.forecast(stpp.fit(stpp.Poisson(), events, "map"), horizon=2, by="mark", draws=5)
-    ax = stpp.plots.fan_chart(forecast, cell=name, ax=style.new_axes(3, 2))
+    ax = stpp.plots.fan_chart(forecast, cell=name, ax=style.new_axes())
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "Glyph")
         style.save(ax, tmp_path / "chart.png")

@@ -47,8 +47,12 @@ def test_an_endless_horizon_in_plain_numbers_is_refused():
 
 
 def test_too_many_marks_and_bins_of_trips_are_refused():
-    with pytest.raises(stpp.InputError, match="2,000 marks or sites, past the limit of 1,000"):
-        fitted({"time": range(2000), "mark": range(2000)})
+    events = stpp.read_events({"time": range(2000), "mark": range(2000)})
+    with pytest.raises(stpp.InputError, match="2,000 marks or sites, past the limit of 300"):
+        stpp.fit(stpp.Hawkes(), events)
+    assert MODEL.bind(events).domain.kinds == 2000
+    with pytest.raises(stpp.InputError, match="past the limit of 20,000"):
+        fitted({"time": range(20_001), "mark": range(20_001)})
     with pytest.raises(stpp.InputError, match="past the limit of 1,000,000.*`bin`"):
         stpp.read_events(trip_counts(31, "1D"), bin="1s")
 

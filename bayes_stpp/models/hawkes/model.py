@@ -11,6 +11,7 @@ from bayes_stpp.core.parameter import Parameter, log_normal
 from bayes_stpp.core.priors import Prior
 from bayes_stpp.core.program import Program
 from bayes_stpp.data.domain import Domain, Observation
+from bayes_stpp.data.limits import check_marks
 from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.models.hawkes.intensity import HawkesIntensity, points
 from bayes_stpp.models.poisson.composed import OnBackground
@@ -36,6 +37,7 @@ class Hawkes(OnBackground):
 
     def design(self, data: Observation) -> HawkesDesign:
         domain, window = data.domain, data.window
+        check_marks(domain.kinds, paired=True)
         span, width = float((window.end - window.start).max()), math.sqrt(domain.area)
         gap = min(1 / domain.rate, span / 4)
         # In space an event meets only its neighbours, so longer memories are plausible.
