@@ -22,9 +22,7 @@ def check_marks(count: int, paired: bool = False) -> None:
     """Refuse more marks than a model can hold; ``paired`` if it has a parameter for each pair."""
     limit = MAX_PAIRED_MARKS if paired else MAX_MARKS
     if count > limit:
-        which = (
-            " for a model that relates every pair of them, as poisson does not" if paired else ""
-        )
+        which = " for a model that, unlike poisson, relates each pair" if paired else ""
         raise InputError(
             f"There are {count:,} marks or sites, past the limit of {limit:,}{which}. Give --mark "
             "a column of broader types, or keep some with --where."

@@ -146,7 +146,9 @@ class EventReader:
         sheet, used = self.rows.sheets[0], self.used["time"]
         if not months:
             self.warn(doubts.short_span(time, clock, used))
-        if self.options.time is None and not months and len(sheet.frame):
+        if self.options.time is None and months:
+            self.warn(doubts.unused_day(sheet, used))
+        elif self.options.time is None and len(sheet.frame):
             self.warn(doubts.lone_part(sheet, clock, used))
             self.warn(doubts.unused_clock(sheet, time, clock, used))
         if placeless and self.options.space is None:

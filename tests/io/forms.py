@@ -201,6 +201,7 @@ FILES = {
 #: Names for the year, month, day, hour and minute.
 PART_NAMES = {
     "english": ("CRASH_YEAR", "CRASH_MONTH", "CRASH_DAY", "CRASH_HOUR", "CRASH_MINUTE"),
+    "prefixed": ("iyear", "imonth", "iday", "ihour", "iminute"),
     "catalan": ("NK_Any", "Mes_any", "Dia_mes", "Hora_dia", "Minut"),
     "spanish": ("Año", "Mes", "Día", "Hora", "Minuto"),
     "french": ("an", "mois", "jour", "heure", "minute"),
@@ -237,6 +238,7 @@ DECOYS = {
     "Wochentag": lambda rng, n: rng.integers(1, 8, n),
     "Dia_semana": lambda rng, n: rng.integers(1, 8, n),
     "Last Updated": lambda rng, n: ["2020-01-05 10:00"] * n,
+    "Sunrise Hour": lambda rng, n: rng.integers(5, 9, n),
     "duration_min": lambda rng, n: rng.integers(0, 60, n),
     "location_accuracy": lambda rng, n: rng.uniform(0, 50, n).round(4),
     "id": lambda rng, n: rng.integers(30_000, 60_000, n),

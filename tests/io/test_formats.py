@@ -65,7 +65,7 @@ def test_a_zipped_shapefile(tmp_path):
 def test_a_choice_of_layers_is_left_to_the_user(tmp_path):
     path = write_layer(tmp_path / "two.gpkg", XY + 1, layer="old")
     write_layer(path, layer="new")
-    with pytest.raises(stpp.InputError, match="not old, new.*`sheet`"):
+    with pytest.raises(stpp.InputError, match=r"not old, new.*`sheet`"):
         stpp.read_events(path)
     assert_same(stpp.read_events(path, sheet="new"), CLEAN)
 
@@ -190,3 +190,10 @@ def test_plain_arrays_are_times_and_places():
 def test_other_objects_are_refused(source, message):
     with pytest.raises(stpp.InputError, match=message):
         stpp.read_events(source)
+
+
+@pytest.mark.parametrize("units", ["UTC,degrees_east,degrees_north,", "-,-,-,-", "(h),°,°,kind"])
+def test_a_row_of_units_is_not_the_header(units, tmp_path):
+    events = read(tmp_path, FILES["csv"](CLEAN).decode().replace("\n", f"\n{units}\n", 1))
+    assert events.place.tolist() == XY.tolist()
+    assert sum(events.reading.dropped.values()) == 1

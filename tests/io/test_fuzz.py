@@ -24,8 +24,9 @@ from tests.io import forms
 
 CLEAN = forms.clean_frame()
 TOKENS = [
-    *'" , ; : / - . ( ) [ ] { } < > & % \\ 0 1 13 24 31 60 99 1970 9999 0001 1e308 -1e308 1e-320'.split(),
-    *"1e999 NaN Infinity null true [] {} [[]] Z +14:00 +99 PM CST ° ′ N ٣ ² 年 月 時 😀 \\ud83d".split(),
+    *'" , ; : / - . ( ) [ ] { } < > & % \\ Z +14:00 +99 PM CST ° ′ N ٣ ² 年 月 時 😀'.split(),
+    *"0 1 13 24 31 60 99 1970 9999 0001 1e308 -1e308 1e-320 1e999".split(),
+    *"NaN Infinity null true [] {} [[]] \\ud83d".split(),
     *("", " ", "\n", "\r", "\t", "\x00", "9" * 20, "9" * 400, "9" * 5000, "time", "year", "lat"),
 ]
 VALUES = [None, True, 0, -1, 1.5, 1e308, 10**30, "", "x", [], {}, [[]], [1], [None, None], {"a": 1}]

@@ -65,7 +65,7 @@ def test_places_outside_their_systems_area_are_doubted():
     to_map = pyproj.Transformer.from_crs(4326, 31467, always_xy=True)
     east, north = to_map.transform(LONGITUDE + 97, LATITUDE + 8)
     frame = {"time": TIME, "X": north, "Y": east}
-    with pytest.warns(stpp.DataWarning, match="outside its area of use.*Check `crs`"):
+    with pytest.warns(stpp.DataWarning, match=r"outside its area of use.*Check `crs`"):
         stpp.read_events(frame, crs="EPSG:3435")
     with pytest.warns(stpp.DataWarning, match="If X is the northing, give `x='Y'` `y='X'`"):
         stpp.read_events(frame, crs="EPSG:31467")
@@ -87,3 +87,8 @@ def test_a_box_may_go_the_long_way_round():
     assert stpp.read_events(frame, region="100,-60,20,60").reading.dropped == {
         "outside the region": 1
     }
+
+
+def test_a_coordinate_with_no_partner_is_doubted():
+    with pytest.warns(stpp.DataWarning, match="LAT_WGS84 may hold coordinates"):
+        stpp.read_events({"time": TIME, "LAT_WGS84": LATITUDE})

@@ -46,19 +46,40 @@ def test_parts_of_a_date_pair_with_a_written_time_of_day():
 def test_parts_with_no_day_are_refused_and_the_remedy_counts_by_month():
     frame = forms.in_parts(CLEAN, "german", "hour").drop(columns="UTAG")
     frame["UWOCHENTAG"] = CLEAN["time"].dt.day_of_week + 1
-    with pytest.raises(stpp.InputError, match="UJAHR.*UMONAT.*USTUNDE.*but no day") as refusal:
+    frame["AccidentWeekDay"] = "aw401"
+    with pytest.raises(stpp.InputError, match=r"UJAHR.*UMONAT.*USTUNDE.*but no day") as refusal:
         stpp.read_events(frame)
     assert stpp.read_events(frame, time=advised_time(refusal.value)).months == 1
 
 
-def test_a_lone_hour_is_doubted():
-    with pytest.warns(stpp.DataWarning, match="only the hour of a date"):
-        stpp.read_events({"Hora": CLEAN["time"].dt.hour})
+@pytest.mark.parametrize("part", ["hour", "day", "day_of_year"])
+def test_a_lone_part_is_doubted(part):
+    with pytest.warns(stpp.DataWarning, match=r"only the (hour|day) of a date"):
+        stpp.read_events({part: getattr(CLEAN["time"].dt, part)})
+
+
+def test_a_day_under_an_unknown_name_is_doubted_and_the_remedy_uses_it():
+    frame = forms.in_parts(CLEAN, "spanish", "day").rename(columns={"Día": "eguna"})
+    with pytest.warns(stpp.DataWarning, match="eguna may hold the day") as caught:
+        stpp.read_events(frame)
+    events = stpp.read_events(frame, time=advised_time(caught[0].message))
+    assert times_of(events) == CLEAN["time"].dt.floor("D").tolist()
+
+
+def test_a_band_of_one_hour_is_its_start():
+    frame = {"Date": ["2024-01-13"] * 2, "Hour": ["02:00-02:59", "23:00 - 00:00"]}
+    assert [time.hour for time in times_of(stpp.read_events(frame))] == [2, 23]
 
 
 @pytest.mark.parametrize(
     ("pattern", "options"),
-    [("%Y-%m", {}), ("%Y-%m", {"time_format": "%Y-%m"}), ("%b %Y", {}), ("%Y-%m-01", {})],
+    [
+        ("%Y-%m", {}),
+        ("%Y-%m", {"time_format": "%Y-%m"}),
+        ("%b %Y", {}),
+        ("%Y%m", {}),
+        ("%Y-%m-01", {}),
+    ],
 )
 def test_a_monthly_tick_covers_whole_months(pattern, options):
     events = stpp.read_events({"Month": steady(91, 2).dt.strftime(pattern)}, **options)
@@ -77,7 +98,7 @@ def test_forecasts_from_months_are_on_the_right_scale(days):
 def test_one_stamp_for_all_is_refused_until_a_window_is_given():
     with pytest.warns(stpp.DataWarning, match="All 40 times"):
         events = stpp.read_events({"time": ["2024-01-01 10:00"] * 40})
-    with pytest.raises(stpp.InputError, match="same time.*`start` and `end`"):
+    with pytest.raises(stpp.InputError, match=r"same time.*`start` and `end`"):
         stpp.fit(PLAIN, events)
     assert PLAIN.bind(events.between("2024-01-01", "2024-01-03")).domain.rate == 20
 
@@ -215,3 +236,8 @@ def test_numbers_under_a_header_that_says_date_are_spreadsheet_dates():
     numbered = trips.drop(columns="time").assign(date=serial(trips["time"]))
     spans = [stpp.read_events(frame, count="count").span for frame in (trips, numbered)]
     assert spans[0] == spans[1]
+
+
+@pytest.mark.parametrize("year", ["2,019", "2.019", "2 019"])
+def test_a_year_with_a_thousands_mark(year):
+    assert_same(stpp.read_events(forms.in_parts(CLEAN, "french").assign(an=year)), CLEAN)

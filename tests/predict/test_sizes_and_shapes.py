@@ -53,7 +53,7 @@ def test_too_many_marks_and_bins_of_trips_are_refused():
     assert MODEL.bind(events).domain.kinds == 2000
     with pytest.raises(stpp.InputError, match="past the limit of 20,000"):
         fitted({"time": range(20_001), "mark": range(20_001)})
-    with pytest.raises(stpp.InputError, match="past the limit of 1,000,000.*`bin`"):
+    with pytest.raises(stpp.InputError, match=r"past the limit of 1,000,000.*`bin`"):
         stpp.read_events(trip_counts(31, "1D"), bin="1s")
 
 

@@ -26,7 +26,7 @@ def read_json(text: str, name: str) -> RawTable:
     check_rows(len(records), name)
     if sequences := unpack_sequences(records, name):
         return sequences
-    if records and all(record.get("type") == "Feature" for record in records):
+    if records and all(map(_is_feature, records)):
         hints = {"x": "geometry", "crs": geojson_crs(whole)}
         records = [_row(feature, name) for feature in records]
     try:
@@ -58,6 +58,10 @@ def _records(document: Any, name: str) -> Any:
         except (ValueError, OverflowError):
             raise InputError(f"The columns of {name} differ in length.") from None
     return [document]
+
+
+def _is_feature(record: dict[str, Any]) -> bool:
+    return record.get("type") == "Feature" or record.keys() == {"type", "geometry", "properties"}
 
 
 def _row(feature: dict[str, Any], name: str) -> dict[str, Any]:

@@ -16,6 +16,9 @@ MAX_ROWS = 50_000_000
 #: What exports write for a missing value.
 BLANKS = ("", "na", "n/a", "nan", "nat", "null", "none", "-", "--", "?", ".", "#n/a", "\\n")
 _DATA_CELL = re.compile(r"[-+−(]?\d[\d\s.,:/eET+Z)-]*([AaPp][Mm])?|[-+]?[.,]\d+")
+_UNIT = re.compile(
+    r"(?i)[-–%]|[(\[].*[)\]]|°.?|deg(rees?)?([ _].*)?|utc|gmt|[ymdh:/. -]{8,}|[kcm]?m(/[sh])?|hpa"
+)
 
 
 @dataclass(eq=False)
@@ -125,6 +128,8 @@ def find_header(rows: Sequence[Sequence[str]]) -> int | None:
     wide = [i for i, row in enumerate(filled) if row and len(row) >= 0.6 * usual]
     first_data = next((i for i in wide if any(data[i]) and len(filled[i]) >= usual), len(rows))
     texts = [i for i in wide if i < first_data and not any(data[i])]
+    if len(texts) > 1 and _are_units(filled[texts[-1]], filled[texts[-2]]):
+        texts.pop()
     if texts:
         # A title may have commas too, but stands apart from the table or has fewer cells.
         widest = [i for i in texts if len(filled[i]) == max(len(filled[i]) for i in texts)]
@@ -135,6 +140,11 @@ def find_header(rows: Sequence[Sequence[str]]) -> int | None:
         if any(below and not above for above, below in over):
             return wide[0]
     return None
+
+
+def _are_units(cells: Sequence[str], above: Sequence[str]) -> bool:
+    units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
+    return len(above) >= len(cells) and units > len(cells) / 2
 
 
 def from_rows(name: str, rows: Sequence[Sequence[str]], lines: Sequence[int]) -> RawTable:

@@ -69,6 +69,7 @@ class _TimeChooser:
         frame = self.sheet.frame
         unnamed = [c for c in frame if c not in self.kinds and not names.has_word(c, "other")]
         found = {column: time_kind(frame[column]) for column in unnamed}
+        found |= {column: "month" for column in unnamed if parts.holds_packed_months(frame[column])}
         dated = {c: kind for c, kind in found.items() if kind in ("stamp", "date", "month")}
         self.kinds |= dated
         self.ranks.append(list(dated))
@@ -100,7 +101,7 @@ class _TimeChooser:
         written = [column for column in usable if self.kinds[column] == "time"]
         numbers = [c for c in usable if self.kinds[c] == "number" and self._is_clock(c, date)]
         hours = [c for c in self.parts.get("hour", []) if c != date]
-        for group in (written, numbers):
+        for group in (written, numbers, hours):
             if twins := [c for c in group if names.stem(c) and names.stem(c) == names.stem(date)]:
                 return twins
         clocks = self.best("time", among=written) or self.best("number", among=numbers)
@@ -160,16 +161,18 @@ class _TimeChooser:
         found = {part: columns[0] for part, columns in self.parts.items()}
         in_parts = {column for columns in self.parts.values() for column in columns}
         whole = [column for column in self.kinds if column not in in_parts]
+        unread = self.best("other")
         if {"year", "month"} <= set(found):
             whole = [column for column in whole if not self._is_small(column)]
+            unread = [c for c in unread if names.says_date(c) or names.is_named(c, "time")]
         chosen = self.best("month") or self.best("number", among=whole)
         if not chosen and set(found) == {"year", "month"} and not self.best("time"):
             return [found["year"], found["month"]]
         if clocks := self.best("time"):
             found.setdefault("hour", clocks[0])
-        if not chosen and len(found) > 1 and not self.best("other"):
+        if not chosen and len(found) > 1 and not unread:
             raise parts.incomplete(self.sheet, found)
-        chosen = chosen or self.best("other") or self.best("number") or clocks
+        chosen = chosen or unread or self.best("number") or clocks
         days = [column for column in chosen if not names.says_clock(column)]
         if len(days) == 1 and names.says_date(days[0]) and (paired := self._with_clock(days[0])):
             return paired

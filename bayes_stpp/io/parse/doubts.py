@@ -31,17 +31,31 @@ def short_span(times: Floats, clock: Clock, used: list[str]) -> str | None:
 
 
 def lone_part(sheet: RawTable, clock: Clock, used: list[str]) -> str | None:
-    """Doubt plain numbers that are only the hour of the day, or the day of the month."""
-    part = None if clock.dated else names.part_of(used[0])
-    if part not in ("day", "hour") or len(sheet.frame) < parts.TELLING_ROWS:
+    """Doubt plain numbers that are only the hour of the day, or the day of the month or year."""
+    if clock.dated or len(sheet.frame) < parts.TELLING_ROWS:
         return None
-    if not parts.holds_part(sheet.frame[used[0]], part):
+    part = names.part_of(used[0])
+    if part is None and names.has_word(used[0], "day") and names.has_word(used[0], "year"):
+        part = "day"
+    elif part not in ("day", "hour") or not parts.holds_part(sheet.frame[used[0]], part):
         return None
     return (
         f"The times are the plain numbers in {used[0]}, which look like only the {part} of a date. "
         "If other columns hold the rest, name them with --time, in the order year, month, day, "
         "hour."
     )
+
+
+def unused_day(sheet: RawTable, used: list[str]) -> str | None:
+    """Doubt a year and a month, beside a column that runs from 1 to 31."""
+    for column in sheet.frame if len(used) == 2 else ():
+        values = sample_numbers(sheet.frame[column])
+        if np.isin(values, range(32)).all() and len(set(values)) > 15 and values.max() >= 28:
+            return (
+                f"The times are months alone, but {column} may hold the day. To use it, give "
+                f"--time '{','.join([*used, column])}'."
+            )
+    return None
 
 
 def unused_clock(sheet: RawTable, times: Floats, clock: Clock, used: list[str]) -> str | None:
@@ -78,7 +92,7 @@ def unused_places(sheet: RawTable, used: list[str]) -> str | None:
     """Doubt a reading with no places, of a table with columns that look like coordinates."""
     unused = [c for c in sheet.frame if c not in used and not names.has_word(c, "placeless")]
     likely = [column for column in unused if _looks_like_coordinate(sheet.frame[column])]
-    if 2 <= len(likely) <= _MAX_COORDINATES:
+    if 2 <= len(likely) <= _MAX_COORDINATES or any(map(names.says_degrees, likely)):
         remedy = "name the longitude or easting with --x and the latitude or northing with --y"
     elif likely := [column for column in unused if _looks_like_points(sheet.frame[column])]:
         remedy = f"give --x '{likely[0]}'"

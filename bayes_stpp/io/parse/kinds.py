@@ -21,7 +21,7 @@ def sample(column: pd.Series) -> pd.Series:
 def sample_numbers(column: pd.Series) -> Floats:
     """Return the sample as numbers, with NaN for the cells that are not."""
     text = sample(column).str.replace(",", ".", regex=False)
-    number = text.str.fullmatch(r"[-+]?[0-9]{1,20}(\.[0-9]*)?")
+    number = text.str.fullmatch(r"[-+]?[0-9]{1,20}(\.[0-9]*)?([eE][-+]?0[0-9]?)?")
     return np.array([float(cell) for cell in text.where(number, "nan")])
 
 

@@ -39,7 +39,7 @@ _VOCABULARY = {
     "other": (
         "updated update modified edited end ended ends stop stopped stoptime closed resolved "
         "cleared dropoff destination dest duration zone error err accuracy ende fin fine fim "
-        "更新 終了 结束 結束 수정 종료"
+        "sunrise sunset 日の出 日の入 更新 終了 结束 結束 수정 종료"
     ),
     # A later step in an event's handling.
     "later": "report reported rpt rptd entered received created 報告 报告 受理 登録 신고 접수",
@@ -78,6 +78,8 @@ _VOCABULARY = {
 }
 #: The parts of a time, from the coarsest.
 PARTS = ("year", "month", "day", "hour", "minute", "second")
+#: Too short for ``ends_like``, but common in compounds such as UTAG and iday.
+_SHORT_DAYS = ("day", "tag", "dag")
 #: These scripts put no spaces between words, so a word may be anywhere in a name.
 _UNSPACED = re.compile(r"[\u1100-\u11ff\u3040-\u9fff]")
 
@@ -140,7 +142,7 @@ def part_of(column: str) -> str | None:
     found = [part for part in PARTS if has_word(column, part) or ends_like(column, part)]
     if found == ["year", "day"]:  # The day of the year.
         return None
-    return found[-1] if found else "day" if name.endswith("tag") else None
+    return found[-1] if found else "day" if name.endswith(_SHORT_DAYS) else None
 
 
 @lru_cache(maxsize=1000)
@@ -148,5 +150,5 @@ def stem(column: str) -> frozenset[str]:
     """Return what says whose time a column holds: crash in Crash Date, unfall in Unfalldatum."""
     generic = vocabulary("time").union(*map(vocabulary, PARTS), ("of", "de", "del"))
     endings = [word for word in generic if len(word) > 3 or _UNSPACED.search(word)]
-    compound = re.compile(f"({'|'.join(sorted(endings))}|tag)+$")
+    compound = re.compile(f"({'|'.join([*sorted(endings), *_SHORT_DAYS])})+$")
     return frozenset(compound.sub("", w) for w in words(column) if w not in generic) - {""}

@@ -42,6 +42,8 @@ def _best(sheet: RawTable, columns: list[str], part: str) -> list[str]:
 
 def holds_part(column: pd.Series, part: str) -> bool:
     """Tell whether a column's cells could be this part of a time."""
+    if part == "year":
+        column = _ungrouped(sample(column))
     values = part_values(sample(column), part) if part == "month" else sample_numbers(column)
     if part == "year":
         plausible = ((values >= 1000) & (values <= 2200)) | ((values >= 0) & (values < 100))
@@ -51,16 +53,29 @@ def holds_part(column: pd.Series, part: str) -> bool:
     return len(values) > 0 and bool((plausible & whole).mean() >= _PLAUSIBLE)
 
 
+def holds_packed_months(column: pd.Series) -> bool:
+    """Tell whether a column that is named for the month holds numbers such as 202401."""
+    if names.part_of(str(column.name)) != "month":
+        return False
+    cells = sample(column)
+    return len(cells) > 0 and cells.str.fullmatch("(19|20)[0-9]{2}[01][0-9]").mean() >= _PLAUSIBLE
+
+
 def part_values(column: pd.Series, part: str) -> Floats:
     """Read one part as numbers, with NaN where it is out of range. Months may be named."""
     if part == "month" and not is_numeric(column):
         codes, distinct = pd.factorize(as_text(column))
         values = np.array([month_number(text) or np.nan for text in distinct], dtype=float)[codes]
     else:
-        values = parse_numbers(column, likely=",")
+        values = parse_numbers(_ungrouped(column) if part == "year" else column, likely=",")
     low, high = _RANGES.get(part, (0, 9999))
     whole = (values % 1 == 0) | (part not in ("year", "month"))
     return np.where((values >= low) & (values <= high) & whole, values, np.nan)
+
+
+def _ungrouped(years: pd.Series) -> pd.Series:
+    """Undo the thousands mark that some portals put in a year, as in 2,024."""
+    return as_text(years).str.replace(r"^([12])[^0-9]([0-9]{3})$", r"\1\2", regex=True)
 
 
 def is_weekday(sheet: RawTable, month: str, day: str) -> bool:

@@ -7,20 +7,20 @@ from typing import NamedTuple
 
 from bayes_stpp.io.formats.raw_table import words
 
-#: English, German, French, Spanish, Italian, Portuguese and Dutch. Three letters or more match.
+#: English, German, Dutch, and the Romance and Scandinavian languages. Three letters or more match.
 _MONTHS = (
-    "january januar janner janvier enero gennaio janeiro januari",
-    "february februar fevrier febrero febbraio fevereiro februari",
-    "march marz maerz mrz mars marzo marco maart mrt",
-    "april avril abril aprile",
-    "may mai mayo maggio maio mei",
-    "june juni juin junio giugno junho",
-    "july juli juillet julio luglio julho",
-    "august aout agosto augustus",
-    "september septembre septiembre settembre setembro",
-    "october oktober octobre octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december dezember decembre diciembre dicembre dezembro",
+    "january januar janner janvier enero gennaio janeiro januari gener ianuarie",
+    "february februar fevrier febrero febbraio fevereiro februarie febrer",
+    "march marz maerz mrz mars marzo marco maart mrt marts martie",
+    "april avril abril aprile aprilie",
+    "may mai mayo maggio maio mei maj maig",
+    "june juni juin junio giugno junho juny iunie",
+    "july juli juillet julio luglio julho juliol iulie",
+    "august aout agosto augustus augusti",
+    "september septembre septiembre settembre setembro setembre septembrie",
+    "october oktober octobre octubre ottobre outubro octombrie",
+    "november novembre noviembre novembro noiembrie",
+    "december dezember decembre diciembre dicembre dezembro desember desembre decembrie",
 )
 #: The usual meaning of each abbreviation, in hours east of Greenwich.
 ZONES = {
@@ -48,6 +48,7 @@ _TIMES = tuple(
 
 #: How the three numbers of a date are ordered.
 NO_DATE, YEAR_FIRST, UNDECIDED, UNREADABLE, MONTH_ONLY = range(5)
+_HOUR_BAND = re.compile(r"(\d\d?):00 ?[-–] ?(\d\d?):(00|59)")
 _CJK_TIME = re.compile(r"(\d\d?)\s*[時时点시](?:\s*(\d\d?)\s*[分분]?(?:\s*(\d\d?)\s*[秒초])?)?")
 _CJK_HALVES = {"am": "午前|上午|오전", "pm": "午後|下午|오후"}
 
@@ -74,6 +75,9 @@ def parse_stamp(text: str, zones: Mapping[str, float] = ZONES) -> Stamp:
         if re.search(r"(?<!\d)\d{1,3}\s*[年년]", text):  # The year of an era, or two digits.
             return Stamp(UNREADABLE)
         text = _in_western_form(text)
+    band = _HOUR_BAND.fullmatch(text)  # Its end would pass for an offset.
+    if band and (int(band[2]) - int(band[1])) % 24 == (band[3] == "00"):
+        text = f"{band[1]}:00"
     found = next(filter(None, (pattern.search(text) for pattern in _TIMES)), None)
     if found is None:
         return Stamp(*_date(text))

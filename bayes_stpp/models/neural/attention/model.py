@@ -9,6 +9,7 @@ from pydantic import Field
 
 from bayes_stpp.core.parameter import Parameter, log_normal
 from bayes_stpp.data.domain import Domain, Observation
+from bayes_stpp.data.limits import check_marks
 from bayes_stpp.models.neural.attention.counting import POSITION_STEPS, CountingAttention, Position
 from bayes_stpp.models.neural.attention.printed import PrintedAttention
 from bayes_stpp.models.neural.intensity import NetworkIntensity
@@ -123,6 +124,7 @@ class Attention(Attending, Seasonal):
         weights.bias("output_bias", ("mark",), "output layer's bias", -0.5)
         if domain.region is None:
             return weights.declared
+        check_marks(domain.kinds, paired=True)
         add("place_embedding", ("axis", "embedding"), 2, "embedding of a place", 0.3)
         weights.bias("place_heads", ("head",), "log weight of a head's kernels", 1.0, 2.0)
         weights.bias("place_marks", ("source", "mark"), "log weight of a kernel, by pair of marks")
