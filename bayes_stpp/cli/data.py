@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import bayes_stpp as stpp
 from bayes_stpp.cli import arguments as args
-from bayes_stpp.cli.outputs import check_table, put_table
+from bayes_stpp.cli.guard import Writes
+from bayes_stpp.cli.outputs import put_table
 from bayes_stpp.cli.printing import say, say_json, tell
 from bayes_stpp.errors import InputError
 
@@ -27,10 +28,13 @@ def read(files: list[Path], data: dict[str, Any], **options: Any) -> "Events":
 
 def open_fit(path: Path, files: list[Path] | None, data: dict[str, Any]) -> tuple["Fit", "Events"]:
     """Load a fit, and newer events read as its own were; with no files, its own and any context."""
+    from bayes_stpp.infer.summary import unread
     from bayes_stpp.io.context.attach import CONTEXT_OPTIONS, with_context
     from bayes_stpp.io.options import ReadOptions
 
     fit = stpp.load(path)
+    for note in unread(fit, data):
+        tell(f"Note: {note}")
     if files:
         return fit, read(files, data, like=fit)
     if idle := [name for name in data if name not in CONTEXT_OPTIONS]:
@@ -38,7 +42,9 @@ def open_fit(path: Path, files: list[Path] | None, data: dict[str, Any]) -> tupl
             f"--{idle[0].replace('_', '-')} says how to read events, but no file was given."
         )
     own = fit.program.events
-    events = with_context(replace(own, reading=replace(own.reading, notes=())), ReadOptions(**data))
+    events = with_context(
+        replace(own, reading=replace(own.reading, notes=())), ReadOptions(**data), own
+    )
     for note in events.reading.notes:
         tell(f"Note: {note}")
     return fit, events
@@ -51,7 +57,7 @@ def inspect(
     start: args.Start = None,
     end: args.End = None,
     dropped: Annotated[
-        Path | None, args.option("TABLE", "Write the rows left out, with reasons.")
+        Path | None, args.option("TABLE", "Write the rows left out, with reasons."), Writes("table")
     ] = None,
     json: args.Json = False,
     data: dict[str, Any],
@@ -59,7 +65,6 @@ def inspect(
     """Show how a file is read: columns, assumptions and dropped rows."""
     from bayes_stpp.io.describe import describe, in_words
 
-    check_table(dropped, files)
     events = stpp.read_events(files, start=start, end=end, **data)
     description = describe(events)
     if dropped:

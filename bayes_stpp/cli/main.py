@@ -19,8 +19,9 @@ from bayes_stpp.cli import (
     next_event,
     predicting,
 )
+from bayes_stpp.cli.guard import guarded
 from bayes_stpp.cli.printing import tell
-from bayes_stpp.errors import DataWarning, FitError, FitWarning, InputError
+from bayes_stpp.errors import DataWarning, FitError, FitWarning, InputError, on_command_line
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -46,7 +47,7 @@ for command in (
     next_event.catalogs,
     congestion.congestion,
 ):
-    app.command()(command)
+    app.command()(guarded(command))
 
 
 def _print_version(wanted: bool) -> None:
@@ -79,7 +80,7 @@ def main(arguments: list[str] | None = None) -> None:
             shown.add(str(message))
             tell(f"Warning: {message}")
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), on_command_line():
         warnings.showwarning = show
         for category in (DataWarning, FitWarning):
             warnings.simplefilter("always", category)

@@ -103,6 +103,7 @@ class Process:
         if self.level is None:
             steps = int(np.ceil(data.domain.rate * (end - start) * len(draw) / _EVENTS_PER_STEP))
             edges = np.linspace(start, end, steps + 1)
+            edges = np.union1d(edges, data.window.gaps.clip(start, end))
         else:
             edges = self.level.edges(start, end)
             levels, highest = self.start_levels(self.level, data, draws, draw)

@@ -1,5 +1,6 @@
 """Files out: written whole or not at all, with users' text kept as text."""
 
+import csv
 import gzip
 import io
 import os
@@ -54,15 +55,13 @@ def atomic(path: PathLike) -> Iterator[IO[bytes]]:
         raise InputError(f"Cannot write {path}: {error.strerror}.") from error
 
 
-def check_writable(path: PathLike, endings: tuple[str, ...] = (), inputs: Any = ()) -> None:
-    """Find out before the work starts that its result could not be written, or should not."""
+def check_writable(path: PathLike, endings: tuple[str, ...] = ()) -> None:
+    """Find out before the work starts that its result could not be written."""
     target = Path(os.path.realpath(path))
     if target.is_dir():
         raise InputError(f"Cannot write {path}: it is a folder. Give a file name.")
     if not target.parent.is_dir():
         raise InputError(f"Cannot write {path}: the folder {Path(path).parent} does not exist.")
-    if any(target == Path(os.path.realpath(other)) for other in inputs if other):
-        raise InputError(f"Writing {path} would overwrite another file of this command.")
     if Path(path).exists() and not Path(path).is_file():
         return
     if endings and not str(path).lower().endswith(endings):
@@ -105,7 +104,10 @@ def csv_text(frame: pd.DataFrame, separator: str = ",") -> str:
 
     texts = {name: frame[name].map(guard) for name in frame if frame[name].dtype.kind in "OUT"}
     guarded = frame.assign(**texts).rename(columns=guard)
-    return guarded.to_csv(index=False, sep=separator, lineterminator="\n")
+    layout: dict[str, Any] = {"index": False, "sep": separator, "lineterminator": "\n"}
+    text = guarded.to_csv(**layout)
+    # The writer quotes only its own line ending, but readers also end a row at a carriage return.
+    return guarded.to_csv(**layout, quoting=csv.QUOTE_NONNUMERIC) if "\r" in text else text
 
 
 def aligned(frame: pd.DataFrame, number: Callable[[float], str] = "{:.3g}".format) -> str:

@@ -1,8 +1,10 @@
 """How one task is run, so that its result is the same wherever it runs."""
 
 import functools
+import os
 import pickle
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +13,8 @@ from typing import Any
 import cloudpickle
 import threadpoolctl
 import torch
+
+from bayes_stpp.errors import on_command_line
 
 #: torch's generator and Pyro's handlers belong to a process, so its threads must take turns.
 _TURN = threading.Lock()
@@ -38,6 +42,18 @@ def _unpack(work: bytes) -> Callable[..., Any]:
     return pickle.loads(work)
 
 
+def end_with(parent: int) -> None:
+    """End this process when its parent is gone, since a parent that is killed cannot do so."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.name == "posix":  # Windows does not give an orphan another parent.
+        threading.Thread(target=watch, daemon=True).start()
+
+
 def run_packed(work: bytes, task: bytes) -> bytes:
     """Call a pickled function on pickled arguments; return its result and warnings, pickled."""
     with _TURN, warnings.catch_warnings(record=True) as caught:
@@ -45,7 +61,9 @@ def run_packed(work: bytes, task: bytes) -> bytes:
         warnings.simplefilter("always", UserWarning)
         with one_thread():
             result = function(*arguments)
-    return cloudpickle.dumps((result, [(str(w.message), w.category) for w in caught]))
+    with on_command_line():  # As they were written, for the caller's process to word.
+        messages = [(str(warning.message), warning.category) for warning in caught]
+    return cloudpickle.dumps((result, messages))
 
 
 def unpack_result(packed: bytes) -> Any:

@@ -12,6 +12,7 @@ from bayes_stpp.core.parameter import UNIT, Parameter, log_normal
 from bayes_stpp.core.priors import Prior
 from bayes_stpp.core.program import Program
 from bayes_stpp.data.domain import Domain, Observation
+from bayes_stpp.data.limits import check_marks
 from bayes_stpp.intensities.background.offspring_cycle import OffspringCycle
 from bayes_stpp.intensities.level import Level
 from bayes_stpp.intensities.paths import Draws
@@ -44,6 +45,7 @@ class Hawkes(OnBackground):
 
     def design(self, data: Observation) -> HawkesDesign:
         domain, window = data.domain, data.window
+        check_marks(domain.kinds, paired=True)
         span, width = float((window.end - window.start).max()), math.sqrt(domain.area)
         gap = min(1 / domain.rate, span / 4)
         # In space an event meets only its neighbours, so longer memories are plausible.
