@@ -17,12 +17,16 @@ class Fitting:
         Defaults for the options of :func:`bayes_stpp.fit`, such as ``{"batch_size": 2000}``.
     own_methods
         The methods that the model's family implements itself, by name.
+    dequantise
+        Whether rounded times are spread over their ticks, in fitting, scoring and forecasting.
+        A model needs it if its rate can fall at an event and recover before the next tick.
     """
 
     default: str = "svi"
     methods: tuple[str, ...] = ("map", "svi", "nuts")
     options: Mapping[str, Any] = field(default_factory=dict)
     own_methods: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    dequantise: bool = False
 
     def with_options(self, **options: Any) -> "Fitting":
         """Return the record with these defaults too."""

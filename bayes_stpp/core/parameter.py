@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.distributions import biject_to
 
 from bayes_stpp.core.priors import Prior, brief
+from bayes_stpp.distributions.signature import Argument
 from bayes_stpp.distributions.truncated import Truncated, support_bounds
 from bayes_stpp.errors import InputError
 from bayes_stpp.ops.arrays import tensor
@@ -81,6 +82,11 @@ class Parameter:
     def fixed(self) -> bool:
         """Whether the value is given and not learned."""
         return not isinstance(self.prior, Prior)
+
+    @property
+    def constraint(self) -> Argument:
+        """The values at which the likelihood is defined, whatever the prior."""
+        return Argument(self.shape, *self.support, self.may_be_zero, self.simplex)
 
     @cached_property
     def value(self) -> Tensor:

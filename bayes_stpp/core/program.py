@@ -1,8 +1,9 @@
 """A model bound to training events: an ordinary Pyro program."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,12 +17,15 @@ from bayes_stpp.data.context import Context
 from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.data.events import Events
 from bayes_stpp.data.stored import without_caches
+from bayes_stpp.distributions.curvature import twice_differentiable
 from bayes_stpp.distributions.protocol import ProcessLike
+from bayes_stpp.distributions.rounding import Rounding
+from bayes_stpp.distributions.signature import Signature, declare, over_batch
 from bayes_stpp.errors import unknown
 from bayes_stpp.intensities.base import Intensity, Params
 from bayes_stpp.intensities.level import Level
 from bayes_stpp.io.output import aligned
-from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.ops.arrays import Floats, tensor
 
 if TYPE_CHECKING:
     from bayes_stpp.core.model import Design, Model
@@ -70,6 +74,11 @@ class Program:
         return declared
 
     @cached_property
+    def signature(self) -> Signature:
+        """The shape and the valid values of every parameter."""
+        return {name: parameter.constraint for name, parameter in self.parameters.items()}
+
+    @cached_property
     def intensity(self) -> Intensity:
         """The model's intensity on this domain."""
         return self.model.intensity(self.design, self.domain)
@@ -85,6 +94,20 @@ class Program:
         return self.domain.encode(self.events)
 
     @cached_property
+    def rounding(self) -> Rounding:
+        """The ticks that times are spread over; none, unless the model asks for it."""
+        if self.model.fitting_for(None).dequantise:
+            return Rounding.of(self.data)
+        return Rounding(self.domain.clock, 0.0)
+
+    def respread(self, seed: int) -> "Program":
+        """Return the program with its rounded times at other points of their ticks."""
+        program = copy.copy(self)
+        vars(program).update(vars(self), rounding=replace(self.rounding, seed=seed))
+        vars(program).pop("process", None)
+        return program
+
+    @cached_property
     def process(self) -> ProcessLike:
         """The process on the training window."""
         return self.on(self.data)
@@ -96,29 +119,61 @@ class Program:
 
     def on(self, data: Observation) -> ProcessLike:
         """Return the process on another window and history."""
-        return self.model.process(self, data)
+        process = self.model.process(self, self.rounding.spread(data))
+        declare(process, self.signature)
+        return process
 
     def with_context(self, context: Context) -> "Program":
         """Return the program with newer context, such as covariates that reach further."""
         if all(self.domain.context.get(name) is value for name, value in context.items()):
             return self
         domain = replace(self.domain, context={**self.domain.context, **context})
-        return replace(self, domain=domain)
+        program = replace(self, domain=domain)
+        vars(program)["rounding"] = self.rounding
+        return program
 
-    def sample_parameters(self) -> dict[str, Tensor]:
-        """Run the ``pyro.sample`` statement of every parameter."""
-        params = {
-            name: parameter.value if parameter.fixed else pyro.sample(name, parameter.distribution)
-            for name, parameter in self.parameters.items()
-        }
+    def sample_parameters(self, given: Params | None = None) -> dict[str, Tensor]:
+        """Run the ``pyro.sample`` statement of every parameter that is not fixed or ``given``."""
+        given = given or {}
+        for name in given:
+            if name not in self.parameters:
+                raise unknown("parameter", name, self.parameters)
+        params = {}
+        for name, parameter in self.parameters.items():
+            if name in given:
+                params[name] = self.signature[name].shaped(name, tensor(given[name]))
+            elif parameter.fixed:
+                params[name] = parameter.value
+            else:
+                params[name] = pyro.sample(name, parameter.distribution)
         if self.coupling is not None:
-            pyro.factor("coupling", self.coupling(params))
+            coupling = partial(twice_differentiable, self.coupling, signature=self.signature)
+            pyro.factor("coupling", over_batch(coupling, params, self.signature))
         return params
 
-    def __call__(self, process: ProcessLike | None = None, scale: float = 1.0) -> Tensor:
-        """Run the program. Given a ``process``, observe that minibatch, weighted by ``scale``."""
+    def __call__(
+        self,
+        process: ProcessLike | None = None,
+        scale: float = 1.0,
+        *,
+        given: Params | None = None,
+        random_quadrature: bool = False,
+    ) -> Tensor:
+        """Run the program.
+
+        Parameters
+        ----------
+        process, scale
+            A minibatch to observe in place of all the events, and its weight.
+        given
+            Values that a larger model supplies for some parameters, which then have no site.
+        random_quadrature
+            Estimate a network's integral on fresh random nodes, as its training should.
+        """
         process = self.process if process is None else process
-        distribution = process.distribution(self.sample_parameters())
+        distribution = process.distribution(self.sample_parameters(given))
+        if random_quadrature:
+            distribution = distribution.with_random_quadrature()
         with pyro.poutine.scale(scale=scale):
             return pyro.sample("events", distribution, obs=process.observed)
 

@@ -1,21 +1,21 @@
 """Self-exciting counts in bins as a Pyro distribution."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
-from pyro.distributions import TorchDistribution, constraints
+from pyro.distributions import constraints
 from torch import Tensor
 
 from bayes_stpp.data.table import Table
+from bayes_stpp.distributions.base import ProcessDistribution, generator
 from bayes_stpp.distributions.protocol import BinnedProcessLike, default_budget
 from bayes_stpp.errors import FitError, InputError, listing
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.intensities.paths import Budget
-from bayes_stpp.ops.arrays import tensor
 
 
-class BinnedCounts(TorchDistribution):
+class BinnedCounts(ProcessDistribution):
     """The distribution of the trips of every pair in a window of bins, given those before it.
 
         log p(counts) = Σ_t log p(counts[t] | counts[:t], history)
@@ -28,37 +28,38 @@ class BinnedCounts(TorchDistribution):
     process
         The rates, window and history, as in ``model.bind(events).process``.
     params
-        One value for each of the model's parameters.
+        Each of the model's parameters, ``[..., *shape]``. Leading axes broadcast into the batch.
     max_events
         The most trips that one sample may hold.
+    validate_args
+        Whether invalid parameters raise an error. By default as ``pyro.enable_validation`` says.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    process: BinnedProcessLike
     support = constraints.independent(constraints.nonnegative_integer, 2)
 
     def __init__(
-        self, process: BinnedProcessLike, params: Params, max_events: int | None = None
+        self,
+        process: BinnedProcessLike,
+        params: Params,
+        max_events: int | None = None,
+        validate_args: bool | None = None,
     ) -> None:
         if missing := [name for name in process.needs if name not in params]:
             raise InputError(f"The process needs the parameter(s) {listing(missing)}.")
-        self.process, self.max_events = process, max_events
-        self.params = {name: tensor(params[name]) for name in process.needs}
+        needed = {name: params[name] for name in process.needs}
         shape = torch.Size([len(process.window_edges) - 1, process.data.domain.kinds])
-        super().__init__(torch.Size(), shape, validate_args=False)
-
-    def log_prob(self, value: Tensor) -> Tensor:
-        """Return the log probability of counts ``[..., bins, pairs]``."""
-        if value.dim() > 2:
-            return torch.stack([self.log_prob(part) for part in value])
-        return self.process.likelihood_of(value)(self.params)
+        super().__init__(process, needed, shape, max_events, validate_args)
 
     def sample(self, sample_shape: Any = (), *, seed: int | None = None) -> Tensor:
         """Simulate the bins in turn. With no ``seed``, one comes from torch's generator."""
-        process, paths = self.process, torch.Size(sample_shape).numel()
-        rng = np.random.default_rng(int(torch.randint(2**62, ())) if seed is None else seed)
-        draws = {name: value.detach().numpy()[None] for name, value in self.params.items()}
-        budget = Budget(paths, limit := self.max_events or default_budget(process.data))
-        table = Table.join(list(process.simulate(0, draws, np.zeros(paths, np.int64), budget, rng)))
+        process = self.process
+        shape = torch.Size(sample_shape) + self.batch_shape
+        paths = shape.numel()
+        draw = np.arange(paths) % self.batch_shape.numel()
+        limit = self.max_events or default_budget(process.data)
+        budget = Budget(paths, limit)
+        table = Table.join(list(process.simulate(0, self._draws(), draw, budget, generator(seed))))
         if budget.exhausted.any():
             raise FitError(
                 f"The simulated path passed its budget of {limit:,} trips. The parameters may be "
@@ -67,4 +68,4 @@ class BinnedCounts(TorchDistribution):
         counts = np.zeros((paths, *self.event_shape))
         slot = np.searchsorted(process.window_edges, table.time, side="right") - 1
         counts[table.sequence, slot, table.mark] = table.weights
-        return torch.from_numpy(counts).reshape(*sample_shape, *self.event_shape)
+        return torch.from_numpy(counts).reshape(shape + self.event_shape)

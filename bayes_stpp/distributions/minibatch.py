@@ -12,6 +12,7 @@ from typing import Any
 from torch import Tensor
 
 from bayes_stpp.distributions.process import Process
+from bayes_stpp.distributions.signature import Signature, signature_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +22,11 @@ class Minibatch(Process):
     whole: Process
     part: int
     parts: int
+
+    @property
+    def signature(self) -> Signature:
+        """The shapes and constraints of the parameters."""
+        return signature_of(self.whole)
 
     @cached_property
     def observed(self) -> Tensor:

@@ -58,6 +58,10 @@ class SubSimplex(TorchDistribution):
         last = rest.expand(shape[:-1])[..., None]
         self._whole = Dirichlet(torch.cat([concentration, last], dim=-1), validate_args=False)
 
+    @property
+    def mean(self) -> Tensor:
+        return self._whole.mean[..., :-1]
+
     def log_prob(self, value: Tensor) -> Tensor:
         return self._whole.log_prob(_with_rest(value))
 

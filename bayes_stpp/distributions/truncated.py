@@ -1,14 +1,19 @@
 """A scalar distribution restricted to an interval."""
 
 import math
+from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from pyro.distributions import TorchDistribution, constraints
 from torch import Tensor
 from torch.distributions import Distribution, biject_to
 
 from bayes_stpp.ops.arrays import tensor
+
+#: More Gauss-Hermite nodes would reach quantiles that round to one.
+_MEAN_NODES = 20
 
 
 class Truncated(TorchDistribution):
@@ -31,6 +36,14 @@ class Truncated(TorchDistribution):
         if self.low == -math.inf:
             return constraints.less_than(self.high)
         return constraints.interval(self.low, self.high)
+
+    @cached_property
+    def mean(self) -> Tensor:
+        """The mean, by Gauss-Hermite quadrature of the quantile function over normal scores."""
+        scores, weights = map(tensor, np.polynomial.hermite_e.hermegauss(_MEAN_NODES))
+        shares = torch.special.ndtr(scores).reshape(-1, *[1] * len(self.batch_shape))
+        quantiles = self.icdf(shares.expand(-1, *self.batch_shape))
+        return quantiles.movedim(0, -1) @ weights / weights.sum()
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "Truncated":
         return Truncated(self.base.expand(batch_shape), self.low, self.high)

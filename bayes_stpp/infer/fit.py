@@ -2,7 +2,9 @@
 
 import html
 import os
-from dataclasses import dataclass, field
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +14,10 @@ import xarray as xr
 
 from bayes_stpp.core.model import Model
 from bayes_stpp.core.program import Program
+from bayes_stpp.errors import FitWarning
 from bayes_stpp.infer import fit_file, groups, summary
+from bayes_stpp.infer.options import EXTERNAL
+from bayes_stpp.infer.stock.draws import read_draws
 from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.ops.arrays import Floats
 
@@ -23,6 +28,8 @@ class Fit:
 
     Attributes
     ----------
+    method
+        ``"map"``, ``"svi"``, ``"nuts"``, a family's own, or ``"external"`` for a user's draws.
     samples
         The learned parameters by name, ``[chains, draws, *shape]``.
     is_point
@@ -30,9 +37,11 @@ class Fit:
     stats
         The sampler's statistics, ``[chains, draws]``.
     problems
-        The reasons not to trust the fit; empty if its checks passed.
+        The reasons not to trust the fit; empty if the checks that ran all passed.
     losses
         The optimiser's loss at each step.
+    guide
+        The guide that ``pyro.infer.SVI`` trained, if that is what ran.
     """
 
     program: Program
@@ -45,6 +54,40 @@ class Fit:
     problems: tuple[str, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
     losses: Floats | None = None
+    guide: str | None = None
+
+    @classmethod
+    def from_draws(cls, program: Program, draws: Mapping[str, Any], *, chains: int = 1) -> "Fit":
+        """Make a fit from the draws of any inference. No check of convergence is run.
+
+        Parameters
+        ----------
+        program
+            ``model.bind(events)``.
+        draws
+            An array or tensor ``[draws, *shape]`` for each learned parameter. Other names are
+            ignored. A single draw makes a point estimate.
+        chains
+            The number of chains of equal length that lie end to end in the draws.
+        """
+        samples = read_draws(program, draws, chains)
+        fit = cls(program, EXTERNAL, 0, samples)
+        problems = tuple(program.model.review(program, fit.draws))
+        for problem in problems:
+            warnings.warn(problem, FitWarning, stacklevel=2)
+        return replace(fit, is_point=fit.shape == (1, 1), problems=problems)
+
+    @property
+    def inference(self) -> str:
+        """What made the draws, in words."""
+        if self.guide is not None:
+            return f"Pyro's SVI with {self.guide}"
+        return "external inference" if self.method == EXTERNAL else self.method.upper()
+
+    @property
+    def checked(self) -> bool:
+        """Whether the library checked that the inference converged."""
+        return self.method != EXTERNAL
 
     @property
     def model(self) -> Model:
@@ -101,7 +144,7 @@ class Fit:
         return "".join([first, self.summary().to_html(float_format=summary.number), *rest])
 
 
-_RECORDED = ("method", "seed", "is_point", "diagnostics", "problems", "options", "losses")
+_RECORDED = ("method", "seed", "is_point", "diagnostics", "problems", "options", "losses", "guide")
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

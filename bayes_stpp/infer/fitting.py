@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,9 @@ from bayes_stpp.infer.checkpoint import Checkpoint
 from bayes_stpp.infer.fit import Fit
 from bayes_stpp.infer.fit_file import fingerprint
 from bayes_stpp.infer.objective import Objective
-from bayes_stpp.infer.options import Options
+from bayes_stpp.infer.options import EXTERNAL, Options
+from bayes_stpp.infer.stock import training
+from bayes_stpp.infer.stock.guides import STOCK, Guide, GuideLike
 from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.workers.pool import Workers, WorkersLike
 
@@ -38,6 +41,7 @@ def fit(
     events: Events,
     method: str | None = None,
     *,
+    guide: GuideLike | None = None,
     seed: int = 0,
     init: Fit | None = None,
     progress: bool = True,
@@ -54,6 +58,10 @@ def fit(
         took from other events.
     method
         ``"map"``, ``"svi"`` or ``"nuts"``; by default the model's own choice.
+    guide
+        Run ``pyro.infer.SVI`` with this guide, in place of the built-in variational method. It is
+        an autoguide's class or name, a function that builds a guide from a model, or a guide that
+        takes no arguments and samples each learned parameter.
     init
         An earlier fit to start from.
     checkpoint
@@ -63,7 +71,8 @@ def fit(
         Where the chains of NUTS run: a number of processes, or a Dask scheduler's address.
     **options
         ``draws``, ``chains``, ``warmup``, ``target_accept``, ``steps``, ``batch_size``,
-        ``optimizer``, ``tolerance``, ``adam_steps`` and ``learning_rate``.
+        ``optimizer``, ``tolerance``, ``adam_steps``, ``learning_rate`` and
+        ``random_quadrature``.
 
     Warns
     -----
@@ -74,6 +83,11 @@ def fit(
     bound = model if isinstance(model, Program) else None
     model = _model_of(model)
     fitting = fitting_of(model)
+    stock = None if guide is None else Guide.of(guide)
+    if stock is not None:
+        if method not in (None, "svi"):
+            raise InputError(f"A guide is for the method svi, not {method}.")
+        method = "svi"
     if method is not None:
         _check_method(method, model, fitting)
     settings = Options(**{**fitting.options, **options})
@@ -88,10 +102,12 @@ def fit(
         if checkpoint is not None:
             identity = json.dumps([method, seed, settings.model_dump(), fingerprint(program)])
             log = stack.enter_context(closing(Checkpoint(checkpoint, identity.encode())))
-        objective = Objective(program, settings.batch_size, log, pool)
+        objective = Objective(program, settings.batch_size, log, pool, settings.is_random(method))
         if not objective.size and method != "map":
             raise InputError("Every parameter is fixed, so there is no posterior. Use method map.")
         run = {**METHODS, **fitting.own_methods}[method]
+        if stock is not None:
+            run = partial(training.run, stock)
         rng = np.random.default_rng(seed)
         result = run(objective, _starts(objective, init), settings, rng, progress)
     fitted = Fit(
@@ -104,6 +120,7 @@ def fit(
         result.diagnostics | {"seconds": time.perf_counter() - began},
         options=settings.model_dump(exclude_unset=True),
         losses=result.losses,
+        guide=None if stock is None else stock.name,
     )
     problems = (*result.problems, *model.review(program, fitted.draws))
     for problem in problems:
@@ -130,8 +147,22 @@ def update(earlier: Fit, events: Events, *, progress: bool = True, **options: An
     events = replace(events, context={**trained.context, **events.context})
     if trained.region is not None:
         events = events.inside(trained.region)
-    settings = {"method": earlier.method, "seed": earlier.seed, **earlier.options, **options}
+    settings = {"seed": earlier.seed, **earlier.options, **options}
+    if "method" not in options and "guide" not in options:
+        settings |= _same_inference(earlier)
+    elif options.get("method") == earlier.method and earlier.guide in STOCK:
+        settings.setdefault("guide", earlier.guide)
     return fit(earlier.model, events, init=earlier, progress=progress, **settings)
+
+
+def _same_inference(earlier: Fit) -> dict[str, Any]:
+    """Return the arguments that repeat a fit's inference, if it recorded enough."""
+    if earlier.method == EXTERNAL or earlier.guide not in (None, *STOCK):
+        raise InputError(
+            f"This fit came from {earlier.inference}, which cannot be run again from its record. "
+            "Name a method or a guide to refit with."
+        )
+    return {"method": earlier.method, "guide": earlier.guide}
 
 
 def _model_of(source: Model | Program | str | os.PathLike[str] | Mapping[str, Any]) -> Model:

@@ -11,7 +11,7 @@ import xarray as xr
 from bayes_stpp.core.model import Derived
 from bayes_stpp.core.program import Program
 from bayes_stpp.data.cells import numbered_cells, total_cell
-from bayes_stpp.infer.options import affordable_draws
+from bayes_stpp.infer.options import EXTERNAL, affordable_draws
 from bayes_stpp.intensities.paths import Draws, count_draws, params_at
 from bayes_stpp.io.output import netcdf_times
 from bayes_stpp.ops.arrays import Bools, Ints
@@ -82,10 +82,13 @@ def build(fit: "Fit") -> dict[str, xr.Dataset]:
     numbers, thinned = _thinned(fit.draws, chains, affordable(_LIKELIHOOD))
     meaning = "log-likelihood given all earlier events"
     groups |= {
-        "posterior": estimates.assign_attrs(inference_library="pyro", method=fit.method),
+        "posterior": estimates.assign_attrs(_provenance(fit)),
         "log_likelihood": by_block(_log_likelihood(program, thinned), numbers, meaning),
-        "prior": _labelled(program, prior, 1),
     }
+    # A user's own model may have had other priors than the program's.
+    knows_prior = fit.method != EXTERNAL
+    if knows_prior:
+        groups["prior"] = _labelled(program, prior, 1)
     if fit.stats:
         stats = {name: (("chain", "draw"), values) for name, values in fit.stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, {"chain": range(chains), "draw": range(length)})
@@ -93,19 +96,30 @@ def build(fit: "Fit") -> dict[str, xr.Dataset]:
         return groups
     # Both sets of paths advance as one batch, since a step costs much the same however wide.
     numbers, thinned = _thinned(fit.draws, chains, affordable(_PREDICTIVE))
-    prior_numbers, prior_thinned = _thinned(prior, 1, affordable(_PREDICTIVE))
-    both = {name: np.concatenate([thinned[name], prior_thinned[name]]) for name in thinned}
-    counts, exhausted = _predictive(program, both, fit.seed)
     split = count_draws(thinned)
-    for stage, draws, rows in (
-        ("posterior", numbers, slice(split)),
-        ("prior", prior_numbers, slice(split, None)),
-    ):
+    stages = [("posterior", numbers, slice(split))]
+    if knows_prior:
+        prior_numbers, prior_thinned = _thinned(prior, 1, affordable(_PREDICTIVE))
+        thinned = {name: np.concatenate([thinned[name], prior_thinned[name]]) for name in thinned}
+        stages.append(("prior", prior_numbers, slice(split, None)))
+    counts, exhausted = _predictive(program, thinned, fit.seed)
+    for stage, draws, rows in stages:
         stopped = int(exhausted[rows].sum())
         groups[f"{stage}_predictive"] = by_block(
             counts[rows], draws, "simulated count", exhausted_paths=stopped
         )
     return groups
+
+
+def _provenance(fit: "Fit") -> dict[str, str]:
+    """Say what made the draws. The built-in SVI is not Pyro's, though the NUTS is."""
+    attributes = {"method": fit.method}
+    if fit.guide is not None:
+        attributes["guide"] = fit.guide
+    if fit.method != EXTERNAL:
+        by_pyro = fit.method == "nuts" or fit.guide is not None
+        attributes["inference_library"] = "pyro" if by_pyro else "bayes_stpp"
+    return attributes
 
 
 def _labelled(program: Program, draws: Draws, chains: int) -> xr.Dataset:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import nullcontext
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from bayes_stpp.core.program import Program
 from bayes_stpp.distributions.protocol import ProcessLike
+from bayes_stpp.distributions.quadrature import random_nodes
 from bayes_stpp.errors import FitError, listing
 from bayes_stpp.infer.checkpoint import Checkpoint
 from bayes_stpp.infer.unconstrained import UnconstrainedPrior
@@ -21,6 +23,10 @@ from bayes_stpp.workers.pool import Workers
 PILOT, _PILOT_EVENTS = -1, 10_000
 #: The spread of a parameter that makes no guess, when others do.
 _DEFAULT_SPREAD = 0.1
+#: Random training takes turns among so many spreadings of rounded times, that a network cannot
+#: learn one by heart. Each is prepared once, so they are fewer on large data.
+_SPREADINGS = 16
+_MAX_SPREAD_EVENTS = 100_000
 
 
 class Evaluation(NamedTuple):
@@ -39,6 +45,8 @@ class Objective:
         The part of the vector that each learned parameter takes.
     workers
         Where a method may run copies of it.
+    random_quadrature
+        Whether each call estimates the density on fresh nodes, seeded by ``evaluations``.
     """
 
     def __init__(
@@ -47,11 +55,14 @@ class Objective:
         batch_size: int,
         checkpoint: Checkpoint | None = None,
         workers: Workers | None = None,
+        random_quadrature: bool = False,
     ) -> None:
         self.program = program
         self.checkpoint = checkpoint
         self.workers = workers or Workers()
+        self.random_quadrature = random_quadrature
         self._batch_size = batch_size
+        self._respread: dict[int, list[ProcessLike]] = {}
         self._fixed = {name: p.value for name, p in program.parameters.items() if p.fixed}
         self._prior = UnconstrainedPrior(program.parameters)
         self.sites = self._prior.sites
@@ -62,6 +73,19 @@ class Objective:
     def batches(self) -> list[ProcessLike]:
         """Parts of the data whose log-likelihoods sum to the whole."""
         return self.program.model.batches(self.program, self._batch_size)
+
+    def minibatch(self, batch: int, step: int) -> ProcessLike:
+        """Return one of ``batches``, with any rounded times spread as at this step of training."""
+        program = self.program
+        if not (self.random_quadrature and program.rounding.tick):
+            return self.batches[batch]
+        affordable = _MAX_SPREAD_EVENTS // max(len(program.data.scored), 1)
+        seed = step % max(min(_SPREADINGS, affordable), 1)
+        if not seed:
+            return self.batches[batch]
+        if seed not in self._respread:
+            self._respread[seed] = program.model.batches(program.respread(seed), self._batch_size)
+        return self._respread[seed][batch]
 
     @cached_property
     def pilot(self) -> ProcessLike | None:
@@ -110,7 +134,7 @@ class Objective:
         if self.program.coupling is not None:
             log_prior = log_prior + self.program.coupling(params)
         process, weight = self._part(batch)
-        return log_prior + weight * process.distribution(params).log_prob(process.observed)
+        return log_prior + weight * process.likelihood(params)
 
     def _part(self, batch: int | None) -> tuple[ProcessLike, int]:
         """Return a batch's process, and the weight of its log-likelihood."""
@@ -118,7 +142,7 @@ class Objective:
             return self.program.process, 1
         if batch == PILOT:
             return self.pilot or self.program.process, 1
-        return self.batches[batch], len(self.batches)
+        return self.minibatch(batch, self.evaluations), len(self.batches)
 
     def __call__(self, free: Floats, batch: int | None = None, jacobian: bool = True) -> Evaluation:
         """Return the negative log density and its gradient; (inf, 0) where either is not finite."""
@@ -135,9 +159,8 @@ class Objective:
     def _evaluate(self, unconstrained: Floats, batch: int | None, jacobian: bool) -> Evaluation:
         point = tensor(unconstrained).requires_grad_()
         gradient = np.zeros(self.size)
-        # An intensity may draw quadrature nodes from torch's generator while it is differentiated.
-        with torch.random.fork_rng(devices=[]), torch.enable_grad():
-            torch.default_generator.manual_seed(self.evaluations)
+        nodes = random_nodes(self.evaluations) if self.random_quadrature else nullcontext()
+        with nodes, torch.enable_grad():
             loss = -self.log_joint(point, batch, jacobian)
             if loss.isfinite() and self.size:
                 gradient = torch.autograd.grad(loss, point)[0].numpy()

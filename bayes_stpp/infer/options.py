@@ -8,8 +8,11 @@ import pydantic
 from pydantic import Field
 
 from bayes_stpp.core.model import explain
+from bayes_stpp.errors import InputError
 from bayes_stpp.ops.arrays import Floats
 
+#: The method of a fit whose draws came from a user's own inference.
+EXTERNAL = "external"
 #: Unless the user says how many, draws hold about this many numbers in all, but are at least 100.
 _MAX_NUMBERS, _MIN_DRAWS = 10_000_000, 100
 
@@ -39,12 +42,23 @@ class Options(pydantic.BaseModel):
     tolerance: float = Field(1e-3, gt=0)
     adam_steps: int = Field(2000, ge=1)
     learning_rate: float = Field(0.01, gt=0)
+    #: Whether training draws fresh quadrature nodes and spreads rounded times afresh, for the
+    #: models that can. By default it does if the optimiser is Adam. NUTS never does.
+    random_quadrature: bool | None = None
 
     def __init__(self, **options: Any) -> None:
         try:
             super().__init__(**options)
         except pydantic.ValidationError as error:
             raise explain(error, type(self), "fit option") from None
+
+    def is_random(self, method: str) -> bool:
+        """Tell whether a method trains on random quadrature."""
+        if self.random_quadrature and method == "nuts":
+            raise InputError("NUTS needs a fixed density, so it cannot take random_quadrature.")
+        if self.random_quadrature is None:
+            return self.optimizer == "adam" and method != "nuts"
+        return self.random_quadrature
 
 
 @dataclass(frozen=True, eq=False)

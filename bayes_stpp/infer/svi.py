@@ -23,7 +23,7 @@ from bayes_stpp.infer.whitening import Whitening
 from bayes_stpp.ops.arrays import Floats, tensor
 from bayes_stpp.progress import bar
 
-_DRAWS = 1000
+DRAWS = 1000
 _MAX_STEPS = 3000
 _LEARNING_RATE = 0.05
 #: The guide is averaged over rounds of this many steps.
@@ -58,15 +58,15 @@ def run(
         converged = training.run(options.steps or _MAX_STEPS, advance)
     steps = len(training.losses)
 
-    draws = options.draws or affordable_draws(_DRAWS, objective.size)
+    draws = options.draws or affordable_draws(DRAWS, objective.size)
     noise = rng.standard_normal((draws, objective.size))
     points = whitening.to_unconstrained(training.guide.draw(noise))
 
-    checked = max(_CHECK_DRAWS // batches, 30)
+    checked = checked_draws(objective)
     log_guide = training.guide.log_density(noise[:checked]) - whitening.log_volume
     log_weights = _log_joints(objective, points[:checked]) - log_guide
     diagnostics = {"elbo": float(log_weights.mean()), "steps": steps}
-    diagnostics |= _judge(log_weights, objective.size)
+    diagnostics |= judge_guide(log_weights, objective.size)
     problems = []
     if not converged:
         problems.append(f"SVI had not converged after {steps:,} steps. Raise --steps.")
@@ -148,7 +148,12 @@ def _log_joints(objective: Objective, points: Floats) -> Floats:
     return np.where(np.isnan(values), -np.inf, values)
 
 
-def _judge(log_weights: Floats, size: int) -> dict[str, float]:
+def checked_draws(objective: Objective) -> int:
+    """Return how many draws to judge a guide by. Each costs a pass over all the data."""
+    return max(_CHECK_DRAWS // len(objective.batches), 30)
+
+
+def judge_guide(log_weights: Floats, size: int) -> dict[str, float]:
     """Describe the importance weights of the guide's draws.
 
     Pareto k (Yao et al., "Yes, but did it work?") judges the joint distribution, and passes 0.7

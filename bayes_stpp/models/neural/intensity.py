@@ -1,6 +1,6 @@
 """A network as an intensity, with an integral that the network cannot game.
 
-While a gradient is taken, each gap between events is integrated on fresh random nodes, which is
+When training asks for it, each gap between events is integrated on fresh random nodes, which is
 unbiased whatever the rate does. Otherwise the gap is cut into panels of equal width in log lag,
 each with Gauss-Legendre nodes that training never saw.
 """
@@ -15,10 +15,11 @@ from torch import Tensor
 
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
+from bayes_stpp.distributions.quadrature import nodes_are_random
 from bayes_stpp.intensities.background.separable import Background
 from bayes_stpp.intensities.base import Intensity, Params, Term, Terms
 from bayes_stpp.intensities.paths import Launch, Paths
-from bayes_stpp.models.neural.network import Network, State, is_training, take
+from bayes_stpp.models.neural.network import Network, State, take
 from bayes_stpp.models.neural.thinning import NetworkPaths, gauss_rule
 from bayes_stpp.ops.arrays import Ints, search_within, tensor
 
@@ -194,7 +195,7 @@ class _Plan:
         rate, alone = torch.zeros_like(self._time), np.ones(len(self._time), dtype=bool)
         integral = torch.zeros(self._segments, dtype=torch.float64)
         if self._pieces:
-            training = is_training(params)
+            training = nodes_are_random()
             piece, nodes, weights = self._random_nodes() if training else self._panels
             rider = self._rider[piece.numpy()] if training else np.full(len(piece), -1)
             riders, mark = np.flatnonzero(rider >= 0), torch.zeros_like(piece)

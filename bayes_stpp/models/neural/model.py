@@ -12,7 +12,7 @@ from bayes_stpp.core.fitting import Fitting
 from bayes_stpp.core.model import Model
 from bayes_stpp.core.parameter import REAL, Parameter
 from bayes_stpp.core.priors import Prior
-from bayes_stpp.data.domain import Domain
+from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.models.neural.memory import Memory
 
 Count = Annotated[int, Field(ge=1)]
@@ -22,7 +22,7 @@ class Sequential(Model):
     """A model whose intensity is a network of the history."""
 
     stepwise: ClassVar[bool] = True
-    #: NUTS needs a deterministic gradient, and these gradients come from random quadrature.
+    #: NUTS would need fixed quadrature nodes, at which a network can learn to dip.
     fitting: ClassVar[Fitting] = Fitting(
         "map",
         ("map", "svi"),
@@ -32,6 +32,7 @@ class Sequential(Model):
             "adam_steps": 1500,
             "learning_rate": 0.02,
         },
+        dequantise=True,
     )
 
     quadrature: int = Field(
@@ -85,6 +86,15 @@ class Attending(Sequential):
         """Return the lengths of the score networks' axes."""
         width = dict.fromkeys(("score_unit", "score_source"), self.score_width)
         return width | {"head": self.heads, "score_layer": self.score_layers - 2}
+
+
+def are_aligned(data: Observation) -> bool:
+    """Tell whether sequences run side by side, so that a position in one says something of others.
+
+    In one long record, or on a shared calendar, a position never comes again.
+    """
+    domain = data.domain
+    return len(data.window) > 1 and (domain.own_windows or not domain.clock.dated)
 
 
 class Weights:

@@ -13,6 +13,7 @@ from torch import Tensor
 from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.stored import storable
 from bayes_stpp.data.table import Table
+from bayes_stpp.distributions.rounding import Rounding
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.models.neural.interval import Interval
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
@@ -30,7 +31,7 @@ PointRate = Callable[[Params, State, Tensor], Tensor]
 #: A tensor, or an :class:`Interval` when a bound is wanted.
 Values = Any
 
-#: Lags are blurred over this many ticks of the clock, so that no rate can spike on a tick.
+#: Lags are blurred over this many ticks of the clock, since rounding has hidden any finer detail.
 _TICKS = 3.0
 #: The steps of the ladder are this far apart in log lag.
 _RUNG = 0.4
@@ -56,7 +57,8 @@ class Lags:
     @classmethod
     def of(cls, data: Observation) -> "Lags":
         """Measure the gaps between training events."""
-        gaps = np.diff(data.table.time)[np.diff(data.table.sequence) == 0]
+        table = Rounding.of(data).spread(data).table
+        gaps = np.diff(table.time)[np.diff(table.sequence) == 0]
         gaps = gaps[gaps > 0]
         short, unit, longest = np.array([0.02, 0.7, 7]) / data.domain.rate
         if len(gaps) >= 10:
@@ -197,8 +199,3 @@ class Network(ABC):
         event["gap"] = since_latest(state, time[:, None])[:, 0]
         common = {"count": count + 1, "began": began, "latest": time}
         return state | self.update(params, state, event) | common
-
-
-def is_training(params: Params) -> bool:
-    """Tell whether a gradient is being taken, in which case quadrature nodes are random."""
-    return torch.is_grad_enabled() and any(value.requires_grad for value in params.values())

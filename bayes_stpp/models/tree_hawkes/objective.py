@@ -15,6 +15,7 @@ from torch import Tensor
 from bayes_stpp.data.region import UniformSampler
 from bayes_stpp.data.table import Table
 from bayes_stpp.distributions.process import Likelihood, Process
+from bayes_stpp.distributions.quadrature import nodes_are_random
 from bayes_stpp.intensities.base import Params, Term
 from bayes_stpp.models.tree_hawkes.partition import Nodes
 from bayes_stpp.models.tree_hawkes.softplus import Horizons, SoftplusTree
@@ -82,7 +83,7 @@ class _Objective(Likelihood):
 
     def __call__(self, params: Params) -> Tensor:
         process = self._process
-        if process.integration == "monte-carlo" and torch.is_grad_enabled():
+        if process.integration == "monte-carlo" and nodes_are_random():
             rng = np.random.default_rng(int(torch.randint(2**62, ())))
             places = self._uniform(np.zeros(_RANDOM_PLACES, dtype=np.int64), rng)
             integrals = self._sums(rng.random(process.times), Nodes(places, np.ones(len(places))))

@@ -74,7 +74,7 @@ CASES = [
     case("nhp", {"model": "nhp", "width": 2, "history": 3, **MODEST}, formulas.nhp, {"marks": 2}),
     case(
         "sahp",
-        {"model": "sahp", "width": 4, "head_width": 2, "history": 4, **MODEST},
+        {"model": "sahp", "width": 4, "head_width": 2, "history": 4, "position": True} | MODEST,
         formulas.sahp,
         {"marks": 2},
     ),

@@ -12,7 +12,7 @@ from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.models.neural.attention.counting import POSITION_STEPS, CountingAttention, Position
 from bayes_stpp.models.neural.attention.printed import PrintedAttention
 from bayes_stpp.models.neural.intensity import NetworkIntensity
-from bayes_stpp.models.neural.model import Attending, Weights
+from bayes_stpp.models.neural.model import Attending, Weights, are_aligned
 from bayes_stpp.models.neural.network import Lags, Network
 from bayes_stpp.models.poisson.model import Poisson, Seasonal, SeparableDesign
 from bayes_stpp.ops.arrays import tensor
@@ -63,13 +63,11 @@ class Attention(Attending, Seasonal):
         return Poisson(background=self.background, seasonality=self.seasonality, drift=False)
 
     def design(self, data: Observation) -> AttentionDesign:
-        domain, window = data.domain, data.window
-        aligned = len(window) > 1 and (domain.own_windows or not domain.clock.dated)
         return {
             "background": self._base.design(data),
             "lags": Lags.of(data),
             "position": position_of(data),
-            "positioned": aligned if self.position is None else self.position,
+            "positioned": are_aligned(data) if self.position is None else self.position,
         }
 
     def parameters(self, design: AttentionDesign, domain: Domain) -> dict[str, Parameter]:

@@ -20,12 +20,13 @@ from torch import Tensor
 
 from bayes_stpp.data.region import Region, UniformSampler
 from bayes_stpp.data.table import Table
+from bayes_stpp.distributions.quadrature import nodes_are_random
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.intensities.paths import thin
 from bayes_stpp.models.neural.attention.counting import standard_places
 from bayes_stpp.models.neural.interval import softplus
 from bayes_stpp.models.neural.memory import Memory, Remembering
-from bayes_stpp.models.neural.network import Lags, PointRate, State, is_training
+from bayes_stpp.models.neural.network import Lags, PointRate, State
 from bayes_stpp.models.neural.scores import dot_product, key_scores, pair_scores
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 
@@ -154,7 +155,7 @@ class PrintedAttention(Remembering):
     def rates(self, params: Params, state: State, time: Tensor) -> Tensor:
         count, (places, shares) = len(time), self._grid
         places = places.expand(count, -1, -1)
-        if self.region is not None and is_training(params):
+        if self.region is not None and nodes_are_random():
             rng = np.random.default_rng(int(torch.randint(2**62, ())))
             drawn = self._uniform(np.zeros(count * _RANDOM_PLACES, dtype=np.int64), rng)
             places = tensor(drawn).view(count, -1, 2)

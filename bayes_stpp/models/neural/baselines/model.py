@@ -1,7 +1,7 @@
 """What the neural baselines share: no background in time, and a fixed surface in space."""
 
 from abc import abstractmethod
-from typing import Literal, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 from pydantic import Field
 from torch import Tensor
@@ -22,6 +22,8 @@ class BaselineDesign(TypedDict):
 
     background: SeparableDesign
     lags: Lags
+    #: For SAHP alone. A fit file that lacks it has the position's encoding.
+    positioned: NotRequired[bool]
 
 
 class Baseline(Sequential):

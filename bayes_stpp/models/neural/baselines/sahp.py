@@ -6,11 +6,11 @@ from pydantic import Field
 from torch import Tensor
 
 from bayes_stpp.core.parameter import Parameter
-from bayes_stpp.data.domain import Domain
-from bayes_stpp.models.neural.baselines.model import Baseline
+from bayes_stpp.data.domain import Domain, Observation
+from bayes_stpp.models.neural.baselines.model import Baseline, BaselineDesign
 from bayes_stpp.models.neural.baselines.sahp_network import SAHPNetwork
 from bayes_stpp.models.neural.memory import Memory
-from bayes_stpp.models.neural.model import Weights
+from bayes_stpp.models.neural.model import Weights, are_aligned
 from bayes_stpp.models.neural.network import Lags
 
 
@@ -22,6 +22,22 @@ class SAHP(Baseline):
     heads: int = Field(2, ge=1, description="The number of attention heads.")
     head_width: int = Field(8, ge=1, description="The size of a head's keys and values.")
     history: int = Field(32, ge=1, description="The latest events attended to.")
+    position: bool | None = Field(
+        None,
+        description="Encode an event's number and time since its sequence began. By default on for "
+        "many sequences, unless they share one calendar.",
+    )
+
+    def design(self, data: Observation) -> BaselineDesign:
+        design = super().design(data)
+        design["positioned"] = are_aligned(data) if self.position is None else self.position
+        return design
+
+    def parameters(self, design: BaselineDesign, domain: Domain) -> dict[str, Parameter]:
+        declared = super().parameters(design, domain)
+        if not design.get("positioned", True):
+            del declared["shift"], declared["position_gain"]
+        return declared
 
     def weights(self, domain: Domain) -> dict[str, Parameter]:
         width, own = self.width, ("head", "head_unit")

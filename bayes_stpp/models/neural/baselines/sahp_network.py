@@ -5,7 +5,7 @@
     λ_k(t) = scale_k · softplus(μ_k + (η_k - μ_k) · exp(-γ_k (t - t_latest) / unit))
 
 μ, η and log γ are linear in h. The block is a residual connection and a feed-forward layer. x_j
-also has a term in the log of the gap before it.
+also has a term in the log of the gap before it. The sine is left out if the model has no position.
 """
 
 import math
@@ -34,15 +34,19 @@ class SAHPNetwork(Remembering, Placed):
     null: float = 0.0
 
     def embed(self, params: Params, events: State) -> State:
+        gap = self.lags.log(events["gap"]) * (events["index"] > 0)
+        x = params["input"][events["mark"]] + gap[:, None] * params["gap_input"]
+        if "position_gain" in params:
+            x = x + self._position(params, events)
+        key, value, query = (x @ params[name].flatten(1) for name in ("key", "value", "query"))
+        return {"key": key, "value": value, "latest_query": query, "latest_embedding": x}
+
+    def _position(self, params: Params, events: State) -> Tensor:
         unit = tensor(torch.arange(len(params["shift"])))
         pace = 10_000 ** (-2 * (unit // 2) / len(unit))
         angle = events["index"][:, None] * pace + unit % 2 * (math.pi / 2)
         angle = angle + (events["elapsed"] / self.lags.longest)[:, None] * params["shift"]
-        gap = self.lags.log(events["gap"]) * (events["index"] > 0)
-        x = params["input"][events["mark"]] + gap[:, None] * params["gap_input"]
-        x = x + angle.sin() * params["position_gain"]
-        key, value, query = (x @ params[name].flatten(1) for name in ("key", "value", "query"))
-        return {"key": key, "value": value, "latest_query": query, "latest_embedding": x}
+        return angle.sin() * params["position_gain"]
 
     def arrival_scores(self, params: Params, held: State, new: State) -> Tensor:
         scores = dot_product(
