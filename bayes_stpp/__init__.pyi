@@ -52,8 +52,10 @@ from .predict.catalogs import catalogs as catalogs
 from .predict.forecast import forecast as forecast
 from .predict.next_event import NextEvent as NextEvent
 from .predict.next_event import next_event as next_event
+from .predict.rates import intensity as intensity
 from .predict.result import Forecast as Forecast
 from .predict.simulate import empty_events as empty_events
+from .predict.simulate import prior_predictive as prior_predictive
 from .predict.simulate import simulate as simulate
 from .predict.triggering import triggering as triggering
 from .workers.pool import Workers as Workers

@@ -13,9 +13,11 @@ from bayes_stpp.data.projection import DEGREES, parse_crs
 from bayes_stpp.data.window import Window
 from bayes_stpp.errors import InputError, check_seed
 from bayes_stpp.intensities.paths import Draws, count_draws, params_at
+from bayes_stpp.io.cells import CellsLike
 from bayes_stpp.io.formats.shapes import read_region
-from bayes_stpp.predict.forecast import Future
+from bayes_stpp.predict.forecast import PARAMETER_DRAWS, Future, forecast
 from bayes_stpp.predict.posterior import Posterior, observe
+from bayes_stpp.predict.result import Forecast
 
 #: With no data there is no usual rate to set the budget by.
 _BUDGET_WITHOUT_DATA = 10_000_000
@@ -91,6 +93,54 @@ def simulate(
     )
     table = table[window.holds(table.time, table.sequence)]
     return process.data.domain.decode(table, window, process.data.sequences)
+
+
+def prior_predictive(
+    model: Model,
+    events: Events,
+    *,
+    horizon: DurationLike | None = None,
+    every: DurationLike | None = None,
+    by: CellsLike = "total",
+    draws: int = PARAMETER_DRAWS,
+    seed: int = 0,
+    max_events: int | None = None,
+) -> Forecast:
+    """Count the events that a model's priors expect, before any fit.
+
+    The paths fill the window of ``events``, which give only the history, the region and the scale
+    of the default priors. With a ``horizon`` they continue the events instead. The other arguments
+    are those of :func:`bayes_stpp.forecast`.
+    """
+    program = model.bind(events)
+    source = _Drawn(program, program.prior_draws(PARAMETER_DRAWS, check_seed(seed)))
+    history = None
+    start = None
+    if horizon is None:
+        if events.own_windows:
+            raise InputError("These sequences each have their own window, so give a horizon.")
+        history = program.events.take(program.events.time < events.start)
+        start = events.clock.stamps(np.array([events.start]))[0]
+        horizon = _length(events)
+    return forecast(
+        source,
+        history,
+        horizon=horizon,
+        start=start,
+        every=every,
+        by=by,
+        draws=draws,
+        seed=seed,
+        max_events=max_events,
+    )
+
+
+def _length(events: Events) -> float:
+    """Return the horizon that spans a window. Whole days are counted on the wall clock."""
+    first, last = events.clock.local(np.array([events.start, events.end]))
+    days = round(last - first)
+    is_whole = days > 0 and events.clock.shift(events.start, days) == events.end
+    return float(days) if is_whole else events.end - events.start
 
 
 @dataclass(frozen=True)
