@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import ClassVar
 
+from bayes_stpp.core.fitting import Fitting
 from bayes_stpp.core.parameter import Parameter, log_normal
 from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.errors import InputError
@@ -21,6 +22,7 @@ class SelfCorrecting(Separable):
     """The rate builds up with time and drops at each event, which makes events regular."""
 
     name: ClassVar[str] = "self-correcting"
+    fitting: ClassVar[Fitting] = Fitting(dequantise=True)
 
     def design(self, data: Observation) -> CorrectingDesign:
         if len(data.window.gaps):

@@ -140,7 +140,7 @@ class TreeHawkes(OnBackground):
         return super().has_level(domain) and not self._trained
 
     def fitting_for(self, program: Program | None) -> Fitting:
-        fitting = super().fitting_for(program)
+        fitting = replace(super().fitting_for(program), dequantise=not self._additive)
         if self.depth > 2:
             # Borders creep along flat valleys for thousands of steps, to no visible effect.
             fitting = fitting.with_options(tolerance=2**self.depth / 50)
