@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any, Self
 
+import cloudpickle
 import numpy as np
 import torch
 from pyro.distributions import TorchDistribution
@@ -67,10 +68,13 @@ class ProcessDistribution(TorchDistribution):
         raise AttributeError(f"{type(self).__name__} has no attribute {name!r}.")
 
     def __getstate__(self) -> dict[str, Any]:
-        # A process caches its likelihood as closures, which cannot be pickled.
+        # An intensity may hold closures, which pickle refuses. The likelihood is prepared again.
         process = object.__new__(type(self.process))
-        process.__dict__.update(without_caches(self.process))
-        return vars(self) | {"process": process}
+        object.__setattr__(process, "__dict__", without_caches(self.process))
+        return vars(self) | {"process": cloudpickle.dumps(process)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, process=cloudpickle.loads(state["process"]))
 
     def _copy(self) -> Self:
         """Copy the distribution, keeping the caches that ``copy.copy`` would drop."""
