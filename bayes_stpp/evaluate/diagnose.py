@@ -37,7 +37,8 @@ def diagnose(
     program, data = observe(fit.program, events)
     if not len(data.scored):
         raise InputError("There are no events in the window to check the fit against.")
-    checks, rng = [convergence_check(fit)], np.random.default_rng(check_seed(seed))
+    checks = [convergence_check(fit)] if fit.checked or fit.problems else []
+    rng = np.random.default_rng(check_seed(seed))
     if program.domain.bins is None:
         process = program.on(_latest(data, _MAX_RESIDUALS, len(data.window)))
         compensator = Compensator(continuous(process), spread_out(fit.draws, _RESIDUAL_DRAWS), rng)

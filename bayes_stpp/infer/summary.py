@@ -65,7 +65,7 @@ def heading(fit: "Fit") -> str:
         how = "a point estimate, not a posterior"
     events = fit.program.events
     return (
-        f"{fit.model.name} fitted by {fit.method.upper()} ({how}) to {len(events):,} events "
+        f"{fit.model.name} fitted by {fit.inference} ({how}) to {len(events):,} events "
         f"from {events.span}"
     )
 
@@ -79,7 +79,8 @@ def text(fit: "Fit", warnings: bool) -> str:
     """Describe a fit for a terminal."""
     frame = table(fit, everything=False)
     lines = [heading(fit), "", aligned(frame, number), ""]
-    checks = [f"Warning: {problem}" for problem in fit.problems] or ["Convergence checks passed."]
+    verdict = "Convergence checks passed." if fit.checked else "Convergence was not checked."
+    checks = [f"Warning: {problem}" for problem in fit.problems] or [verdict]
     if fit.problems and not warnings:
         checks = [f"Treat this fit with care: it gave {len(fit.problems)} warning(s)."]
     return "\n".join(lines + notes(fit) + checks)

@@ -127,6 +127,8 @@ def _trust(found: Assessment) -> dict[str, str]:
         grade, verdict = "poor", "Do not rely on this forecast yet."
     elif failed:
         grade, verdict = "fair", "Use with care: the model misses some features of the data."
+    elif not found.fit.checked:
+        grade, verdict = "fair", "Use with care: the fit's convergence was not checked."
     elif found.fit.is_point:
         grade, verdict = "fair", "Use with care: the range may be too narrow."
     elif test is None or not found.held_out or test.recorded.sum() < 10:
