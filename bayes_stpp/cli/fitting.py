@@ -23,6 +23,9 @@ def fit(
     method: Annotated[
         str | None, option("map|svi|nuts|admm", "By default, the model's own.")
     ] = None,
+    guide: Annotated[
+        str | None, option("NAME", "Run Pyro's SVI with this autoguide, such as AutoNormal.")
+    ] = None,
     start: args.Start = None,
     end: args.End = None,
     seed: args.Seed = 0,
@@ -58,6 +61,7 @@ def fit(
     tuning = {"draws": draws, "chains": chains, "warmup": warmup, "target_accept": target_accept}
     tuning |= {"steps": steps, "batch_size": batch_size}
     given: dict[str, Any] = {name: value for name, value in tuning.items() if value is not None}
+    given["guide"] = guide
     given["workers"] = args.workers(jobs, scheduler)
     try:
         earlier = stpp.load(init) if init else None
