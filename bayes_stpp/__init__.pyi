@@ -2,6 +2,7 @@ from . import plots as plots
 from .core.model import Model as Model
 from .core.parameter import Parameter as Parameter
 from .core.priors import Prior as Prior
+from .core.program import Program as Program
 from .core.registry import load_model as load_model
 from .core.registry import model_names as model_names
 from .data.events import Events as Events

@@ -33,6 +33,8 @@ _ROUND = 100
 _TOLERANCE = 0.07
 #: Draws spent on judging the guide by importance weights.
 _CHECK_DRAWS = 300
+#: Beside a weight of one, a smaller one than this would overflow the fit of Pareto k.
+_NEGLIGIBLE_WEIGHT = 1e-100
 #: With Adam and more minibatches than this, the guide starts from the curvature of one of them.
 _FEW_BATCHES = 4
 #: The fit fails after this many steps in a row at which the density vanishes.
@@ -164,5 +166,10 @@ def judge_guide(log_weights: Floats, size: int) -> dict[str, float]:
         return {"pareto_k": math.inf, "misfit": math.inf}
     weights = np.sort(np.exp(log_weights - log_weights.max()))
     tail = weights[-math.ceil(min(len(weights) / 5, 3 * math.sqrt(len(weights)))) - 1 :]
-    shape = fit_generalized_pareto(tensor(tail[1:] - tail[0]))[0] if len(tail) > 5 else math.nan
+    if len(tail) <= 5:
+        shape = math.nan
+    elif tail[len(tail) // 4] < _NEGLIGIBLE_WEIGHT:
+        shape = math.inf
+    else:
+        shape = fit_generalized_pareto(tensor(tail[1:] - tail[0]).clamp(min=_NEGLIGIBLE_WEIGHT))[0]
     return {"pareto_k": float(shape), "misfit": float(log_weights.var() / size / 0.3)}

@@ -12,6 +12,7 @@ from pyro import poutine
 import bayes_stpp as stpp
 from bayes_stpp.core.registry import model_class
 from bayes_stpp.data.table import Table
+from bayes_stpp.distributions.quadrature import random_nodes
 from bayes_stpp.infer.objective import Objective
 from tests.contract.case import all_cases, for_each_case
 from tests.support import REGION, area_nodes, gauss_nodes
@@ -101,8 +102,8 @@ def test_gradient_matches_differences(case):
         row[site] = torch.from_numpy(np.random.default_rng(0).normal(size=site.stop - site.start))
 
     def along(steps):
-        with torch.random.fork_rng(), torch.enable_grad():
-            torch.manual_seed(0)  # Any random quadrature must be the same at every point.
+        # Any random quadrature must be the same at every point.
+        with random_nodes(seed=0), torch.enable_grad():
             return objective.log_joint(free + steps @ directions)
 
     steps = torch.zeros(len(directions), dtype=torch.float64, requires_grad=True)

@@ -113,7 +113,7 @@ def test_the_hessian_matches_differences_of_values(bound):
         return bound.log_prob({n: bound.params[n].lerp(moved[n], shares[n]) for n in names})
 
     hessian = torch.autograd.functional.hessian(on_plane, torch.zeros(2, dtype=torch.float64))
-    step = 1e-3  # A longer one would cross the kinks of a ReLU.
+    step = 1e-3  # Short, since some likelihoods are only piecewise smooth.
     for direction in torch.tensor([[1, 0], [0, 1], [1, 1]], dtype=torch.float64):
         below, here, above = (float(on_plane(k * step * direction)) for k in (-1, 0, 1))
         expected = (below - 2 * here + above) / step**2

@@ -89,6 +89,41 @@ def test_mistakes_are_named(program):
         stpp.PointProcess(program.process, TRUTH, max_events=50).sample(seed=0)
 
 
+def test_poissons_derivatives_have_their_closed_form(program):
+    process = stpp.Poisson(background="uniform").bind(program.events).process
+    rate = tensor(2.5).requires_grad_()
+    log_prob = stpp.PointProcess(process, {"rate": rate}).log_prob(process.observed)
+    (first,) = torch.autograd.grad(log_prob, rate, create_graph=True)
+    (second,) = torch.autograd.grad(first, rate, create_graph=True)
+    assert second.item() == pytest.approx(-len(program.events) / 2.5**2, rel=1e-7)
+    with pytest.raises(NotImplementedError, match="no third derivatives"):
+        torch.autograd.grad(second, rate)
+
+
+def test_a_hand_written_gradient_refuses_a_second_derivative(program):
+    params = {name: tensor(value).requires_grad_() for name, value in TRUTH.items()}
+    value = program.process.likelihood(params)
+    (first,) = torch.autograd.grad(value, params["time_scale"], create_graph=True)
+    with pytest.raises(NotImplementedError, match="differentiate the log_prob"):
+        torch.autograd.grad(first, params["time_scale"])
+
+
+def test_a_plate_gives_one_probability_for_each_member(program):
+    def model():
+        with pyro.plate("members", 3):
+            rate = pyro.sample("rate", dist.Gamma(3.0, 1.0))
+            program(given=TRUTH | {"rate": rate})
+
+    trace = pyro.poutine.trace(model).get_trace()
+    trace.compute_log_prob()
+    for rate, log_prob in zip(
+        trace.nodes["rate"]["value"], trace.nodes["events"]["log_prob"], strict=True
+    ):
+        assert log_prob == program.process.distribution(TRUTH | {"rate": rate}).log_prob(
+            program.observed
+        )
+
+
 def test_truncated_matches_scipy():
     ours, theirs = (
         Truncated(dist.Normal(tensor(1), tensor(2)), 0, 4),
@@ -96,6 +131,7 @@ def test_truncated_matches_scipy():
     )
     values = np.array([-1, 0.5, 3, 5])
     np.testing.assert_allclose(ours.log_prob(tensor(values)), theirs.logpdf(values))
+    assert float(ours.mean) == pytest.approx(theirs.mean(), rel=1e-4)
     torch.manual_seed(0)
     assert stats.kstest(ours.sample((2000,)), theirs.cdf).pvalue > FALSE_ALARM
 

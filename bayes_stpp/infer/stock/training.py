@@ -13,7 +13,6 @@ from pyro.infer import SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoLaplaceApproximation
 from pyro.poutine.guide import GuideMessenger
 from torch import Tensor
-from torch.distributions import biject_to
 
 from bayes_stpp.errors import FitError, InputError, listing
 from bayes_stpp.infer.adam import shuffled
@@ -162,7 +161,7 @@ def _draw(guide: Any, objective: Objective) -> Floats:
                 f"{name} has the shape {list(parameter.shape)}, but the guide gives it "
                 f"{list(value.shape)}."
             )
-        if not biject_to(parameter.distribution.support).codomain.check(value).all():
+        if not parameter.distribution.support.check(value).all():
             raise InputError(
                 f"The guide gives {name} a value outside its prior, {parameter.describe()}."
             )

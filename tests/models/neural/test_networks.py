@@ -9,6 +9,7 @@ import torch
 
 import bayes_stpp as stpp
 from bayes_stpp.data.table import Table
+from bayes_stpp.distributions.quadrature import random_nodes
 from bayes_stpp.intensities.paths import Budget
 from bayes_stpp.models.neural.network import take
 from bayes_stpp.ops.arrays import tensor
@@ -88,10 +89,10 @@ def test_taking_events_one_by_one_gives_the_same_rates_within_bounds(own, known)
 def test_the_training_estimate_is_unbiased(name):
     program, params = BY_NAME[name].program, BY_NAME[name].params()
     likelihood = program.process.likelihood
-    learning = {key: value.clone().requires_grad_() for key, value in params.items()}
+    training = program.process.distribution(params).with_random_quadrature()
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        noisy = np.array([likelihood(learning).item() for _ in range(60)])
+        noisy = np.array([training.log_prob(program.observed).item() for _ in range(60)])
     assert noisy.std() > 0
     assert abs(noisy.mean() - float(likelihood(params))) < Z * noisy.std() / math.sqrt(len(noisy))
 
@@ -114,10 +115,8 @@ def test_a_long_lead_in_is_sampled_without_bias():
     data, params = own.program.data, own.params()
     segments = data.window.segments(np.array([50.0, 95.0]))
     terms = own.program.intensity.terms(data.table, data.table[data.table.time > 95], segments)
-    learning = {key: value.clone().requires_grad_() for key, value in params.items()}
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        rates, noisy = map(torch.stack, zip(*(terms(learning) for _ in range(60)), strict=True))
+    with random_nodes(seed=0):
+        rates, noisy = map(torch.stack, zip(*(terms(params) for _ in range(60)), strict=True))
     exact_rates, exact = terms(params)
     np.testing.assert_allclose(rates[0].detach(), exact_rates, rtol=1e-10)
     assert ((noisy.mean(0) - exact).abs() < Z * noisy.std(0) / math.sqrt(len(noisy))).all()

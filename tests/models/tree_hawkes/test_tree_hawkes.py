@@ -7,6 +7,7 @@ import torch
 
 import bayes_stpp as stpp
 from bayes_stpp.data.table import Table
+from bayes_stpp.distributions.quadrature import random_nodes
 from bayes_stpp.infer.objective import Objective
 from experiments.tree_hawkes import truth as tree_truth
 from experiments.tree_hawkes.truth import TRUTH
@@ -129,9 +130,9 @@ def test_riemann_and_monte_carlo_sums_approach_the_integral():
     )
     assert abs(fine - exact) < 0.01 < abs(coarse - exact)
     program, params, _ = objective(integration="monte-carlo", integration_times=50)
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
+    with random_nodes(seed=0):
         values = np.array([float(program.process.likelihood(params)) for _ in range(100)])
+    assert values.std() > 0
     assert abs(values.mean() - exact) < Z * values.std() / 10
 
 
