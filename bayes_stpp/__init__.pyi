@@ -2,6 +2,7 @@ from . import plots as plots
 from .core.model import Model as Model
 from .core.parameter import Parameter as Parameter
 from .core.priors import Prior as Prior
+from .core.program import Program as Program
 from .core.registry import load_model as load_model
 from .core.registry import model_names as model_names
 from .data.events import Events as Events
@@ -52,8 +53,10 @@ from .predict.catalogs import catalogs as catalogs
 from .predict.forecast import forecast as forecast
 from .predict.next_event import NextEvent as NextEvent
 from .predict.next_event import next_event as next_event
+from .predict.rates import intensity as intensity
 from .predict.result import Forecast as Forecast
 from .predict.simulate import empty_events as empty_events
+from .predict.simulate import prior_predictive as prior_predictive
 from .predict.simulate import simulate as simulate
 from .predict.triggering import triggering as triggering
 from .workers.pool import Workers as Workers

@@ -23,7 +23,7 @@ from bayes_stpp.infer.whitening import Whitening
 from bayes_stpp.ops.arrays import Floats, tensor
 from bayes_stpp.progress import bar
 
-_DRAWS = 1000
+DRAWS = 1000
 _MAX_STEPS = 3000
 _LEARNING_RATE = 0.05
 #: The guide is averaged over rounds of this many steps.
@@ -33,6 +33,8 @@ _ROUND = 100
 _TOLERANCE = 0.07
 #: Draws spent on judging the guide by importance weights.
 _CHECK_DRAWS = 300
+#: Beside a weight of one, a smaller one than this would overflow the fit of Pareto k.
+_NEGLIGIBLE_WEIGHT = 1e-100
 #: With Adam and more minibatches than this, the guide starts from the curvature of one of them.
 _FEW_BATCHES = 4
 #: The fit fails after this many steps in a row at which the density vanishes.
@@ -58,15 +60,15 @@ def run(
         converged = training.run(options.steps or _MAX_STEPS, advance)
     steps = len(training.losses)
 
-    draws = options.draws or affordable_draws(_DRAWS, objective.size)
+    draws = options.draws or affordable_draws(DRAWS, objective.size)
     noise = rng.standard_normal((draws, objective.size))
     points = whitening.to_unconstrained(training.guide.draw(noise))
 
-    checked = max(_CHECK_DRAWS // batches, 30)
+    checked = checked_draws(objective)
     log_guide = training.guide.log_density(noise[:checked]) - whitening.log_volume
     log_weights = _log_joints(objective, points[:checked]) - log_guide
     diagnostics = {"elbo": float(log_weights.mean()), "steps": steps}
-    diagnostics |= _judge(log_weights, objective.size)
+    diagnostics |= judge_guide(log_weights, objective.size)
     problems = []
     if not converged:
         problems.append(f"SVI had not converged after {steps:,} steps. Raise --steps.")
@@ -148,7 +150,12 @@ def _log_joints(objective: Objective, points: Floats) -> Floats:
     return np.where(np.isnan(values), -np.inf, values)
 
 
-def _judge(log_weights: Floats, size: int) -> dict[str, float]:
+def checked_draws(objective: Objective) -> int:
+    """Return how many draws to judge a guide by. Each costs a pass over all the data."""
+    return max(_CHECK_DRAWS // len(objective.batches), 30)
+
+
+def judge_guide(log_weights: Floats, size: int) -> dict[str, float]:
     """Describe the importance weights of the guide's draws.
 
     Pareto k (Yao et al., "Yes, but did it work?") judges the joint distribution, and passes 0.7
@@ -159,5 +166,10 @@ def _judge(log_weights: Floats, size: int) -> dict[str, float]:
         return {"pareto_k": math.inf, "misfit": math.inf}
     weights = np.sort(np.exp(log_weights - log_weights.max()))
     tail = weights[-math.ceil(min(len(weights) / 5, 3 * math.sqrt(len(weights)))) - 1 :]
-    shape = fit_generalized_pareto(tensor(tail[1:] - tail[0]))[0] if len(tail) > 5 else math.nan
+    if len(tail) <= 5:
+        shape = math.nan
+    elif tail[len(tail) // 4] < _NEGLIGIBLE_WEIGHT:
+        shape = math.inf
+    else:
+        shape = fit_generalized_pareto(tensor(tail[1:] - tail[0]).clamp(min=_NEGLIGIBLE_WEIGHT))[0]
     return {"pareto_k": float(shape), "misfit": float(log_weights.var() / size / 0.3)}
