@@ -51,19 +51,32 @@ def _adaptive(level: AdaptiveLevel) -> dict[str, Parameter]:
     step = "day" if level.clock.dated else "block"
     declared = {
         "level_walk": Parameter(
-            log_normal(0.007, 1), 0.007, f"lasting relative change in one {step}", may_be_zero=True
+            log_normal(0.007, 1),
+            0.007,
+            f"lasting relative change in one {step}",
+            may_be_zero=True,
+            absent=0.0,
         ),
         "level_wild_chance": Parameter(
-            Prior("Beta", 2, 48), 0.04, "chance of a wild block", support=UNIT, may_be_zero=True
+            Prior("Beta", 2, 48),
+            0.04,
+            "chance of a wild block",
+            support=UNIT,
+            may_be_zero=True,
+            absent=0.0,
         ),
         "level_wild_sd": Parameter(
-            log_normal(0.35, 0.5), 0.35, "spread that a wild block adds", may_be_zero=True
+            log_normal(0.35, 0.5),
+            0.35,
+            "spread that a wild block adds",
+            may_be_zero=True,
+            absent=0.0,
         ),
     }
     if level.cells is not None:
         cell = "mark" if level.cells.tiling is None else "district"
         meaning = f"a {cell}'s own spread in one block"
-        declared["level_local_sd"] = Parameter(log_normal(0.05, 1), 0.1, meaning)
+        declared["level_local_sd"] = Parameter(log_normal(0.05, 1), 0.1, meaning, absent=1e-3)
     return declared
 
 

@@ -55,6 +55,9 @@ class Parameter:
     correlated
         Whether SVI and NUTS keep its correlations: if true in preference to those of smaller
         parameters, and if false never, which suits one whose posterior is a curved ridge.
+    absent
+        The value that a distribution takes if a user's own model leaves it out. One that is added
+        to a released model needs it, so that older programs still run.
     """
 
     prior: Any
@@ -72,6 +75,7 @@ class Parameter:
     retried: bool = False
     spread: Any = None
     correlated: bool | None = None
+    absent: float | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -86,7 +90,7 @@ class Parameter:
     @property
     def constraint(self) -> Argument:
         """The values at which the likelihood is defined, whatever the prior."""
-        return Argument(self.shape, *self.support, self.may_be_zero, self.simplex)
+        return Argument(self.shape, *self.support, self.may_be_zero, self.simplex, self.absent)
 
     @cached_property
     def value(self) -> Tensor:

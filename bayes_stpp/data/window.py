@@ -87,6 +87,11 @@ class Segments:
     start: Floats
     end: Floats
 
+    @classmethod
+    def none(cls) -> "Segments":
+        """Return no segments."""
+        return cls(np.empty(0, np.int64), np.empty(0), np.empty(0))
+
     def __len__(self) -> int:
         return len(self.start)
 

@@ -45,7 +45,8 @@ class ProcessDistribution(TorchDistribution):
         declared = signature_of(process)
         self._signature: dict[str, Argument] = {}
         self.params = Named()
-        for name, given in params.items():
+        optional = {name: own.absent for name, own in declared.items() if own.absent is not None}
+        for name, given in {**optional, **params}.items():
             value = tensor(given)
             self._signature[name] = declared.get(name) or Argument(tuple(value.shape))
             self.params[name] = self._signature[name].shaped(name, value)

@@ -27,6 +27,8 @@ class Argument(constraints.Constraint):
         Whether ``low`` itself is allowed.
     simplex
         Whether the last axis must sum to one.
+    absent
+        The value that it takes if it is left out, if there is one.
     """
 
     shape: tuple[int, ...]
@@ -34,6 +36,7 @@ class Argument(constraints.Constraint):
     high: float = math.inf
     closed: bool = False
     simplex: bool = False
+    absent: float | None = None
 
     @property
     def event_dim(self) -> int:  # type: ignore[override]

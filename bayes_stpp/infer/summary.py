@@ -60,10 +60,11 @@ def notes(fit: "Fit") -> list[str]:
 
 def unread(fit: "Fit", given: Container[str]) -> list[str]:
     """Name the files of context that were given, but that the model has no use for."""
+    reads = {*fit.model.reads(), *["holidays"] * ("holiday_effect" in fit.program.parameters)}
     return [
         f"--{name} was not used: this {fit.model.name} model does not read it."
-        for name in ("map", "notices", "incidents")
-        if name in given and name not in fit.model.reads()
+        for name in ("holidays", "map", "notices", "incidents")
+        if name in given and name not in reads
     ]
 
 

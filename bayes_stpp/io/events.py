@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from bayes_stpp.data.clock import TimeLike
+from bayes_stpp.data.clock import DurationLike, TimeLike
 from bayes_stpp.data.events import Events
 from bayes_stpp.errors import InputError, unknown
 from bayes_stpp.io.context.attach import with_context
@@ -61,11 +61,29 @@ def read_events(
     follows_trips = model is not None and model.bins is not None
     are_trips = follows_trips or any(getattr(chosen, name) for name in _TRIPS)
     events = with_context(read_counts(reader) if are_trips else reader.read(), chosen, model)
+    if chosen.drop_last is not None:
+        events = _without_last(events, chosen.drop_last)
     if start is not None or end is not None:
         events = events.between(start, end)
     if model is None:
         warn_if_constant(events)
     return events
+
+
+def _without_last(events: Events, length: DurationLike) -> Events:
+    """End the record so much earlier, and say what that left out."""
+    clock = events.clock
+    end = clock.shift(events.end, -clock.duration(length))
+    if end <= events.start:
+        raise InputError(f"--drop-last leaves nothing: the events run from {events.span}.")
+    kept = events.within(None, end)
+    note = (
+        f"The record was cut short at {clock.label(end)}, which left out "
+        f"{len(events) - len(kept):,} event(s)."
+    )
+    return dataclasses.replace(
+        kept, reading=dataclasses.replace(kept.reading, notes=(*kept.reading.notes, note))
+    )
 
 
 def read_options(given: dict[str, Any], like: Events | None = None) -> ReadOptions:

@@ -25,6 +25,7 @@ class ReadOptions:
     )
     exclude: Any = _option("START/END", "A stretch that was not recorded.", _MANY)
     exclude_gaps: bool | None = _option("", "Take long gaps as not recorded.", _FLAG)
+    drop_last: Any = _option("3d", "Leave out the record's last days, if they are incomplete.")
     keep_strays: bool | None = _option("", "Keep times that lie far from all the rest.", _FLAG)
 
     x: str | None = _option("COL", "The longitude or easting, or a column of points.")
@@ -48,6 +49,9 @@ class ReadOptions:
 
     covariates: Any = _option(
         "FILE[:COL,COL]", "Numbers that may explain the rate, by time or by zone.", _MANY
+    )
+    holidays: Any = _option(
+        "CODE|FILE", "A country or subdivision, such as US or US-NY, or a file of dates."
     )
     map: Any = _option("FILE", "A map: GeoTIFF, or PNG or JPEG with a world file.")
     notices: Any = _option("FILE", "Announcements: start, end, latitude, longitude, text.")

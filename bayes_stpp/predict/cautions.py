@@ -26,7 +26,8 @@ _SKEW, _SKEW_EVENTS = 1.5, 10
 def warn_about_record(program: Program, data: Observation, origin: float, end: float) -> None:
     """Warn of what may mislead a forecast of ``[origin, end)`` that continues ``data``."""
     counts = _last_days(data, origin)
-    for caution in (_incomplete(counts), _rising(counts), *_far_covariates(program, origin, end)):
+    of_context = *_far_covariates(program, origin, end), _holidays_ended(program, end)
+    for caution in (_incomplete(counts), _rising(counts), *of_context):
         if caution:
             warnings.warn(caution, DataWarning, stacklevel=3)
 
@@ -132,3 +133,18 @@ def _far_covariates(program: Program, start: float, end: float) -> list[str]:
                 "or cap them."
             )
     return cautions
+
+
+def _holidays_ended(program: Program, end: float) -> str | None:
+    """A list has run out once the wait for its next date is longer than any within it."""
+    if "holiday_effect" not in program.parameters or not np.isfinite(end):
+        return None
+    holidays = program.domain.context["holidays"]
+    days = np.unique(holidays.days)
+    longest = np.diff(days).max() if len(days) > 1 else 365
+    if program.domain.clock.local(np.array([end]))[0] <= days[-1] + longest + 1:
+        return None
+    return (
+        f"The holidays of {holidays.source} end on {np.datetime64(int(days[-1]), 'D')}, so the "
+        "forecast knows of none. Give --holidays with later dates."
+    )

@@ -6,15 +6,19 @@ import numpy as np
 import pandas as pd
 import torch
 import xarray as xr
+from torch import Tensor
 
 from bayes_stpp.core.program import Program
 from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.events import Events
 from bayes_stpp.data.projection import convert
 from bayes_stpp.data.table import Table
+from bayes_stpp.data.window import Segments
 from bayes_stpp.distributions.process import no_intensity
 from bayes_stpp.errors import InputError, listing, unknown
-from bayes_stpp.intensities.base import Term
+from bayes_stpp.intensities.base import Params, Term, Terms
+from bayes_stpp.intensities.level.adaptive import AdaptiveLevel
+from bayes_stpp.intensities.level.likelihood import predicted_level
 from bayes_stpp.intensities.paths import count_draws, params_at
 from bayes_stpp.io.output import netcdf_times
 from bayes_stpp.ops.arrays import Floats, Ints
@@ -29,7 +33,8 @@ def intensity(
 ) -> xr.DataArray:
     """Return the rate at each point, given the events strictly before it, ``[draw, point]``.
 
-    The rate is in events per day per km², before the level factor. It is zero outside the region.
+    The rate is in events per day per km², and zero outside the region. It has the level that
+    earlier days predict; that of a fit in format 1 is before its level.
     Past the end of the record it assumes that no event has come since: use ``forecast`` there.
 
     Parameters
@@ -104,7 +109,10 @@ def _rate(
     mark = _numbers(frame, ("mark", "site"), domain.marks)
     place = _places(frame)
     if place is None and mark is None:
-        return program.intensity.total_rate(data.table, Table.of(time, sequence=sequence)), False
+        moments = Table.of(time, sequence=sequence)
+        total = program.intensity.total_rate(data.table, moments)
+        background = program.intensity.background_rate(data.table, moments)
+        return _levelled(program, data, moments, lambda p: (background(p), total(p))), False
     xy = np.zeros((len(time), 2))
     rows = np.arange(len(time))
     if domain.region is not None:
@@ -123,10 +131,30 @@ def _rate(
     else:
         marks = mark[rows]
     queries = Table.of(time[rows], xy[rows], marks, sequence=sequence[rows])
-    log_rate = program.intensity.log_rate(data.table, queries)
+    terms = program.intensity.split_terms(data.table, queries, Segments.none())
+
+    def parts(params: Params) -> tuple[Tensor, Tensor]:
+        split = terms(params)
+        background = split.log_background.exp()
+        return background, background + (0.0 if split.excitation is None else split.excitation)
+
+    rate = _levelled(program, data, queries, parts)
     zeros = torch.zeros(len(time), dtype=torch.float64)
     point = torch.from_numpy(rows)
-    return lambda params: zeros.index_add(0, point, log_rate(params).exp()), place is not None
+    return lambda params: zeros.index_add(0, point, rate(params)), place is not None
+
+
+def _levelled(program: Program, data: Observation, moments: Table, parts: Terms) -> Term:
+    """Apply the level to ``parts``, which gives the background's rate and the whole rate."""
+    if not isinstance(program.level, AdaptiveLevel):
+        return lambda params: parts(params)[1]
+    predicted = predicted_level(program.level, program.intensity, data, moments)
+
+    def rate(params: Params) -> Tensor:
+        (slow, level), (background, whole) = predicted(params), parts(params)
+        return level * (whole + (slow - 1) * background)
+
+    return rate
 
 
 def _places(frame: pd.DataFrame) -> Floats | None:

@@ -194,5 +194,10 @@ def test_diagnose_and_compare(run):
     ]
     options = ["--method", "map", "--grid", "seasonality=[[]]", "--stack", "stack.csv", "--json"]
     rows = json.loads(run("compare", *arguments, *options)[1])
-    assert {row["model"] for row in rows} == {"fit.nc", "poisson seasonality=[]", "seasonal mean"}
+    assert {row["model"] for row in rows} == {
+        "fit.nc",
+        "poisson seasonality=[]",
+        "moving average",
+        "seasonal mean",
+    }
     assert len(pd.read_csv("stack.csv")) == 9

@@ -50,8 +50,7 @@ class Background(Intensity):
         return self.calendar.covering(*times)
 
     def log_rate(self, events: Table, queries: Table) -> Term:
-        nothing = Segments(np.empty(0, np.int64), *np.empty((2, 0)))
-        terms = self.split_terms(events, queries, nothing)
+        terms = self.split_terms(events, queries, Segments.none())
         return lambda params: terms(params).log_background
 
     def total_rate(self, events: Table, queries: Table) -> Term:

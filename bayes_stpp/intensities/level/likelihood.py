@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.table import Table
-from bayes_stpp.data.window import Segments
-from bayes_stpp.intensities.base import Intensity, Params, Split
+from bayes_stpp.data.window import Segments, Window
+from bayes_stpp.intensities.base import Intensity, Params, Split, Terms
 from bayes_stpp.intensities.level import filter, local_noise
 from bayes_stpp.intensities.level.adaptive import (
     AdaptiveLevel,
@@ -167,3 +168,26 @@ def _counts(segments: Segments, events: Table, cells: LevelCells | None) -> Floa
         return events.tally(segment, len(segments))[:, None].astype(float)
     slot = np.where(segment >= 0, segment * len(cells) + cells.locate(events), -1)
     return events.tally(slot, len(segments) * len(cells)).reshape(-1, len(cells)).astype(float)
+
+
+def predicted_level(
+    level: AdaptiveLevel, intensity: Intensity, data: Observation, moments: Table
+) -> Terms:
+    """Return the slow part and the level's mean at some moments, as of the start of each block.
+
+    Past the end of the record the level learns nothing.
+    """
+    window, last = data.window, np.nextafter(moments.time.max(), np.inf)
+    start = np.maximum(window.since, min(moments.time.min(), window.start.min()))
+    whole = Window(window.since, start, np.maximum(window.end, last), window.gaps)
+    segments = level.segments(whole, intensity.earliest, np.union1d(window.end, window.gaps))
+    recorded = window.recorded(segments.start) & (segments.start < window.end[segments.sequence])
+    likelihood = AdaptiveLikelihood(level, intensity, segments, data.table, recorded)
+    terms = intensity.split_terms(data.table, data.table[:0], segments, likelihood.cells)
+    segment = torch.from_numpy(segments.following(moments))
+
+    def predicted(params: Params) -> tuple[Tensor, Tensor]:
+        slow, shape, rate = likelihood.predict(likelihood.filter(params, terms(params)))
+        return slow[segment], (shape[0] / rate[0])[segment]
+
+    return predicted

@@ -7,6 +7,7 @@ from bayes_stpp.data.context import Context, in_order_of
 from bayes_stpp.data.events import Events
 from bayes_stpp.errors import for_caller
 from bayes_stpp.io.context.covariates import read_covariates
+from bayes_stpp.io.context.holidays import read_holidays
 from bayes_stpp.io.context.incidents import read_incidents
 from bayes_stpp.io.context.maps import read_map
 from bayes_stpp.io.context.network import read_network
@@ -17,6 +18,7 @@ from bayes_stpp.io.options import ReadOptions
 #: notes, and returns entries of context.
 _READERS: dict[str, Callable[[Events, ReadOptions, list[str]], Context]] = {
     "covariates": read_covariates,
+    "holidays": read_holidays,
     "map": read_map,
     "notices": read_notices,
     "network": read_network,

@@ -30,9 +30,7 @@ class TemporalProfile:
     """
 
     def __init__(self, calendar: Calendar, times: Floats, segments: Segments | None = None) -> None:
-        segments = (
-            Segments(np.empty(0, np.int64), *np.empty((2, 0))) if segments is None else segments
-        )
+        segments = Segments.none() if segments is None else segments
         around = times, np.nextafter(times, np.inf), segments.start, segments.end
         self._slots = calendar.covering(*around)
         self.pieces, parent = segments.cut(self._slots.edges[1:-1])

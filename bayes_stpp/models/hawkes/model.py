@@ -83,7 +83,7 @@ class Hawkes(OnBackground):
         if design.get("cycled"):
             meaning = "how far offspring follow the background's hours and days"
             declared["offspring_cycle"] = Parameter(
-                Prior("Beta", 2, 1.2), 0.6, meaning, support=UNIT, may_be_zero=True
+                Prior("Beta", 2, 1.2), 0.6, meaning, support=UNIT, may_be_zero=True, absent=0.0
             )
         return declared
 

@@ -232,15 +232,27 @@ def _local_parameters(local: LocalLevel) -> dict[str, Parameter]:
     )
     declared = {
         f"{local.name}_drift_sd": Parameter(
-            log_normal(0.15, 1), 0.15, f"how far a {unit} rises and falls", may_be_zero=True
+            log_normal(0.15, 1),
+            0.15,
+            f"how far a {unit} rises and falls",
+            may_be_zero=True,
+            absent=0.0,
         ),
         f"{local.name}_drift_memory": Parameter(
-            log_normal(memory, 1), memory, "time over which that is forgotten", f"{clock.unit}s"
+            log_normal(memory, 1),
+            memory,
+            "time over which that is forgotten",
+            f"{clock.unit}s",
+            absent=float(memory),
         ),
     }
     if local.phases > 1:
         declared[f"{local.name}_cycle_sd"] = Parameter(
-            log_normal(0.15, 1), 0.15, f"how far a {unit} keeps its own hours", may_be_zero=True
+            log_normal(0.15, 1),
+            0.15,
+            f"how far a {unit} keeps its own hours",
+            may_be_zero=True,
+            absent=0.0,
         )
     return declared
 

@@ -13,7 +13,7 @@ from bayes_stpp.models.lgcp.model import LGCP, CoxHawkes
 from tests.context_support import noise, random_notices, write_map
 from tests.contract.case import Case
 from tests.contract.cases.classic import INCOME, KERNEL, WEATHER, ZONES, excitation
-from tests.contract.formulas import background, course
+from tests.contract.formulas import background, course, offspring_cycle
 from tests.support import REGION, random_frame
 
 
@@ -84,7 +84,11 @@ def lgcp(program, params, past, point):
 
 
 def excited(base):
-    return lambda program, params, *rest: base(program, params, *rest) + excitation(params, *rest)
+    def formula(program, params, past, point):
+        cycle = offspring_cycle(program, program.design["background"], params, point.time[0])
+        return base(program, params, past, point) + cycle * excitation(params, past, point)
+
+    return formula
 
 
 FOLDER = tempfile.TemporaryDirectory()
