@@ -56,7 +56,7 @@ class Window:
     def is_clear(self, edges: Floats) -> Bools:
         """Tell which of the bins between these edges overlap no gap."""
         overlaps = (edges[:-1, None] < self.gaps[:, 1]) & (edges[1:, None] > self.gaps[:, 0])
-        return ~overlaps.any(axis=1)
+        return overlaps.sum(axis=1) == 0
 
     def holds(self, time: Floats, sequence: Ints) -> Bools:
         """Tell which events are scored."""

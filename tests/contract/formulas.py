@@ -110,7 +110,7 @@ def density(program, design, params, point, past=None):
         "history": fold < 0,
         "same mark": others & (table.mark == point.mark[0]),
     }
-    local = design["places"]
+    local = design.get("places")
     tiling = local and local.tiling
     in_tiles = [shapely.area(_pieces(program, tiling)) / region.area]
     for anchors in design["anchors"]:
@@ -155,6 +155,6 @@ def tilt(program, local, params, shares, past, point):
 def background(program, design, params, point, past=None):
     rates = np.atleast_1d(params["rate"])
     rate = rates[point.mark[0]]
-    rate *= tilt(program, design["marks"], params, rates / rates.sum(), past, point)
+    rate *= tilt(program, design.get("marks"), params, rates / rates.sum(), past, point)
     place = density(program, design, params, point, past)
     return rate * course(program, design, params, point.time[0]) * place

@@ -39,11 +39,9 @@ def test_it_sees_nothing_after_an_origin():
 def test_it_follows_the_cells_shares():
     rng = np.random.default_rng(0)
     time = np.sort(rng.uniform(0, 182, 6000))
-    share = 0.5 + 0.4 * np.sin(time / 25)
+    share = np.where(time // 63 == 1, 0.8, 0.3)
     frame = pd.DataFrame(
         {"time": as_dates(time), "mark": np.where(rng.random(6000) < share, "a", "b")}
     )
     mean = backtest(stpp.read_events(frame), by="mark").moving_average.mean
-    truth = 0.5 + 0.4 * np.sin((143.5 + 7 * np.arange(6)) / 25)
-    error = np.abs(mean[:, 0] / mean.sum(axis=1) - truth).mean()
-    assert error < 0.6 * np.abs(share[time < 140].mean() - truth).mean()
+    assert mean[:, 0] / mean.sum(axis=1) == pytest.approx(0.3, abs=0.08)

@@ -160,7 +160,7 @@ class LocalLevel:
         return events.tally(slot, rows * self.size).reshape(rows, self.size).astype(float)
 
 
-def ratio(observed: Any, expected: Any, sd: Any) -> Any:
+def ratio(sd: Any, observed: Any, expected: Any) -> Any:
     """Return a gamma factor's posterior mean, for arrays or tensors."""
     return ((1 + sd**2 * observed) / (1 + sd**2 * expected)).clip(max=_HIGHEST)
 
@@ -196,10 +196,10 @@ class LocalFactors:
         fading = -self._epoch / params[f"{self._name}_drift_memory"]
         recent = linear_scan(self._continues * (self._gap * fading).exp(), self._counts)
         expected = recent.sum(1, keepdim=True) * self._usual
-        drift = ratio(recent, expected, params[f"{self._name}_drift_sd"])
+        drift = ratio(params[f"{self._name}_drift_sd"], recent, expected)
         if not self._has_cycle:
             return drift, torch.ones_like(self._by_phase[0])
-        return drift, ratio(*self._by_phase, params[f"{self._name}_cycle_sd"])
+        return drift, ratio(params[f"{self._name}_cycle_sd"], *self._by_phase)
 
 
 class LocalPaths:
@@ -219,14 +219,14 @@ class LocalPaths:
         self._cycle_sd = np.zeros(len(draw))
         if level.phases > 1:
             self._cycle_sd = draws[f"{level.name}_cycle_sd"][draw]
-        self._cycle_peak = ratio(*level.by_phase, self._cycle_sd.max()).max(axis=0).clip(1)
+        self._cycle_peak = ratio(self._cycle_sd.max(), *level.by_phase).max(axis=0).clip(1)
         self._refresh()
         self._edges = level.epoch_edges(launch.start, launch.end)
         launch.watch(self._edges, self._observe)
 
     def _refresh(self) -> None:
         usual = self._level.usual[self._level.fold(np.array(self._now))]
-        self._drift = ratio(self._recent, self._recent.sum(axis=1, keepdims=True) * usual, self._sd)
+        self._drift = ratio(self._sd, self._recent, self._recent.sum(axis=1, keepdims=True) * usual)
         self._peak = (self._drift * self._cycle_peak).max(axis=1)
 
     def _observe(self, events: Table, end: float) -> None:
@@ -244,5 +244,5 @@ class LocalPaths:
         factor = self._drift[path, unit]
         if level.phases > 1:
             counts = level.by_phase[:, level.stratum(candidates.time), unit]
-            factor = factor * ratio(*counts, self._cycle_sd[path])
+            factor = factor * ratio(self._cycle_sd[path], *counts)
         return thin(factor, self._peak[path], self._launch.rng)

@@ -195,7 +195,7 @@ class BackgroundPaths(Paths):
             kept[kept] = budget.spend(path[kept])
             return Step(self.dress(path[kept], time[kept]), integral)
         events = self.dress(path[kept], time[kept])
-        kept = thin(factors.at(events), factors.local.max(axis=1)[events.sequence], rng)
+        kept = thin(np.asarray(factors.at(events)), factors.local.max(axis=1)[events.sequence], rng)
         kept[kept] = budget.spend(events.sequence[kept])
         return Step(events[kept], integral)
 

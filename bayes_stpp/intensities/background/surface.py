@@ -116,7 +116,7 @@ class Layers:
             max(group.max(initial=0), self._anchors.cell[-1] // self._stride) + 1
         ) * self._stride
 
-        def visible(sums: Floats) -> Floats:
+        def visible(sums: np.ndarray) -> Floats:
             by_fold = sums.reshape(-1, self._stride, sums.shape[1])
             return by_fold.sum(axis=1)[group] - by_fold[group, fold] * (fold > 0)[:, None]
 

@@ -150,8 +150,8 @@ class AdaptivePaths:
             law = shape, rate, self._local, self.ceiling
             level = local_noise.draw_level(counts, integrals, *law, rng)
         else:
-            law = shape + counts.sum(axis=1), rate + integrals.sum(axis=1), self.ceiling
-            level = draw_gamma_below(*law, rng)
+            shape, rate = shape + counts.sum(axis=1), rate + integrals.sum(axis=1)
+            level = draw_gamma_below(shape, rate, self.ceiling, rng)
         launch.factors.background = slow
         if self._local is not None:
             local = self._local[:, None]
@@ -168,6 +168,7 @@ class AdaptivePaths:
         totals = self._seen.sum(axis=2) + np.where(np.isfinite(rest).all(axis=0), rest, 0.0)
         if self._share is not None:
             self._share = background_share(*map(torch.from_numpy, (self._states, *totals[1:])))
-        filter.advance_paths(self._states, *totals, self._regimes, self._settings)
+        observed = totals[0], totals[1], totals[2]
+        filter.advance_paths(self._states, *observed, self._regimes, self._settings)
         self._seen = np.zeros_like(self._seen)
         self._wild = self._settings[:, filter.WILD_CHANCE]

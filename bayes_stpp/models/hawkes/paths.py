@@ -33,9 +33,9 @@ class _Factor(NamedTuple):
     def reach(self, time: Floats, draw: Ints, scales: Floats) -> Floats:
         """Return ∫ factor(u) · exp(-(u - time) / τ) / τ du to the end of the step."""
         after = np.zeros_like(self.values)
-        for slot in range(after.shape[1] - 1, 0, -1):
-            kept = np.exp((self.edges[slot] - self.edges[slot + 1]) / scales)
-            after[:, slot - 1] = self.values[:, slot] * (1 - kept) + kept * after[:, slot]
+        for later in range(after.shape[1] - 1, 0, -1):
+            kept = np.exp((self.edges[later] - self.edges[later + 1]) / scales)
+            after[:, later - 1] = self.values[:, later] * (1 - kept) + kept * after[:, later]
         slot = self.slot(time)
         kept = np.exp((time - self.edges[slot + 1]) / scales[draw])
         return self.values[draw, slot] * (1 - kept) + kept * after[draw, slot]

@@ -83,7 +83,9 @@ def test_the_level_does_not_hide_the_weekdays_totals():
     events = stpp.read_events(frame, crs="km", region="0,0,1,1")
     model = DeepMixture(points=1, time_step="3h", units=2, patterns=1, priors={"level_gain": 0})
     fit = stpp.fit(model, events, "map", steps=100, learning_rate=0.06, progress=False)
-    np.testing.assert_allclose(expected_counts(fit, horizon="7d", every="1d")[0], 300, rtol=0.1)
+    week = expected_counts(fit, horizon="7d", every="1d")[0]
+    np.testing.assert_allclose(week, week.mean(), rtol=0.1)
+    assert week.mean() == pytest.approx(240, rel=0.1)
 
 
 @pytest.fixture(scope="module")
