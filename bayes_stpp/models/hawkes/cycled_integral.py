@@ -18,12 +18,13 @@ from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.background.offspring_cycle import OffspringCycle
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.intensities.tiling import LevelCells
+from bayes_stpp.models.hawkes.decay_likelihood import FORGOTTEN
 from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 from bayes_stpp.ops.scan import linear_scan
 
-#: Past this many standard deviations a Gaussian holds 1e-12 of its mass.
-_REACH = 7.0
+#: Past this many standard deviations a Gaussian holds 1e-9 of its mass.
+_REACH = 6.0
 
 
 class CycledIntegral:
@@ -46,7 +47,11 @@ class CycledIntegral:
         cells: LevelCells | None,
     ) -> None:
         segment = segments.following(events)
-        self.events, segment = events[segment >= 0], segment[segment >= 0]
+        events, segment = events[segment >= 0], segment[segment >= 0]
+        # The oldest history comes last, so that what is forgotten is a tail to slice off.
+        ages = np.maximum(segments.start[segment] - events.time, 0)
+        order = np.argsort(ages, kind="stable")
+        self.events, segment, self._ages = events[order], segment[order], ages[order]
         self._cycle, self._count = cycle, len(segments)
         pieces, parent = segments, np.arange(len(segments))
         if cycle is not None:
@@ -61,15 +66,16 @@ class CycledIntegral:
             tensor(~segments.opens),
         )
 
-        piece, time = pieces.following(self.events), self.events.time
-        is_inside = time >= segments.start[segment]
-        self._piece, self._is_inside = torch.from_numpy(piece), tensor(is_inside)
-        self._to_piece_end = tensor(pieces.end[piece] - time)
+        inside = self.events[: np.searchsorted(self._ages, 0, side="right")]
+        piece = pieces.following(inside)
+        self._piece = torch.from_numpy(piece)
+        self._to_piece_end = tensor(pieces.end[piece] - inside.time)
+        is_history = self._ages > 0
         self._lag = tensor(
-            np.where(is_inside, segments.end[segment], segments.start[segment]) - time
+            np.where(is_history, self._ages, segments.end[segment] - self.events.time)
         )
         # What a segment's own events leave is owed in the next; what the history leaves, at once.
-        rows = np.stack([segment, segment + len(segments) * (1 + ~is_inside)])
+        rows = np.stack([segment, segment + len(segments) * (1 + is_history)])
         self._gather = _gatherer(self.events, rows, 3 * len(segments), cells)
 
     def __call__(self, params: Params, weight: Tensor) -> Tensor:
@@ -81,8 +87,11 @@ class CycledIntegral:
         reach = linear_scan(((1 - spent) * self._goes_on).flip(0), (factor * spent).flip(0)).flip(0)
         excess = reach.roll(-1) * self._goes_on - factor
         own = excess.index_select(0, self._piece) * (self._to_piece_end * fading).exp()
-        own = (own + factor.index_select(0, self._piece)) * self._is_inside
-        values = torch.stack([own, (self._lag * fading).exp()]) * weight
+        own = own + factor.index_select(0, self._piece)
+        used = int(np.searchsorted(self._ages, FORGOTTEN * params["time_scale"].item(), "right"))
+        own = torch.nn.functional.pad(own, (0, used - len(own)))
+        values = torch.stack([own, (self._lag[:used] * fading).exp()])
+        values = values * (weight[:used] if weight.dim() else weight)
         born, left, inherited = self._gather(params, values).split(self._count)
         kept = (self._spans * fading).exp().roll(1) * self._continues
         owed = linear_scan(kept, left.roll(1, 0) * self._continues[:, None] + inherited)
@@ -92,16 +101,17 @@ class CycledIntegral:
 def _gatherer(
     events: Table, rows: Ints, count: int, cells: LevelCells | None
 ) -> Callable[[Params, Tensor], Tensor]:
-    """Return a function that sums ``[2, events]`` values into their ``rows``, by cell."""
+    """Return a function that sums the first events' ``[2, n]`` values into ``rows``, by cell."""
     if cells is not None and (tiling := cells.tiling) is not None:
         places = (events.xy - tiling.corner) / tiling.side
         spread = partial(_spread, places, rows, (count, tiling.rows, tiling.columns))
         return lambda params, values: by_hand(spread, values, params["space_scale"] / tiling.side)
     kinds = 1 if cells is None else len(cells)
-    slot = torch.from_numpy((rows * kinds + events.mark * (kinds > 1)).ravel())
+    slot = torch.from_numpy(rows * kinds + events.mark * (kinds > 1))
 
     def gather(params: Params, values: Tensor) -> Tensor:
-        sums = values.new_zeros(count * kinds).index_add(0, slot, values.ravel()).view(count, kinds)
+        used = slot[:, : values.shape[1]].ravel()
+        sums = values.new_zeros(count * kinds).index_add(0, used, values.ravel()).view(count, kinds)
         if cells is None:
             return sums
         branching = params["branching"]
@@ -147,7 +157,7 @@ def _sweep(
     """Add the values to the ``grid``; or, going backward, pull its gradient back to them."""
     across, up = np.empty((2, grid.shape[2])), np.empty((2, grid.shape[1]))
     by_values, by_scale = np.zeros_like(values), 0.0
-    for event in range(len(places)):
+    for event in range(values.shape[1]):
         west, east = _strips(places[event, 0], scale, across)
         south, north = _strips(places[event, 1], scale, up)
         for part in range(2):

@@ -108,6 +108,8 @@ class Hawkes(OnBackground):
             {"time_scale": moved("time", 1 / 30), "space_scale": moved("space", 1 / 2)},
             {"time_scale": moved("time", 10), "space_scale": moved("space", 1 / 5)},
         ]
+        if domain.region is not None:  # So is a brief surge over a whole district.
+            starts.append({"time_scale": moved("time", 1 / 100), "space_scale": moved("space", 8)})
         # So are a rising level and a cascade that grows from a small background.
         if (opening := design.get("opening", 1.0)) < 0.5 and "rates" in design["background"]:
             rates = design["background"]["rates"] * opening
