@@ -24,7 +24,7 @@ from bayes_stpp.errors import InputError
 from bayes_stpp.io.output import atomic
 from bayes_stpp.io.replacing import FIT, check_replaceable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def _state(program: Program) -> dict[str, Any]:

@@ -41,6 +41,14 @@ def test_a_new_process_opens_a_fit_with_context_that_its_model_does_not_read(tmp
     assert done.stdout.split() == ["map", "notices"], done.stderr
 
 
+def test_a_fit_in_format_1_is_updated_to_todays_level(tmp_path):
+    packed = FOLDER / "version-1/hawkes-city.nc.xz"
+    (path := tmp_path / "fit.nc").write_bytes(lzma.decompress(packed.read_bytes()))
+    earlier = stpp.load(path)
+    later = stpp.update(earlier, earlier.program.events, method="map", steps=200, progress=False)
+    assert {"level_walk", *earlier.draws} <= set(later.draws)
+
+
 def test_the_current_version_is_stored():
     assert any(path.parent.name == f"version-{FORMAT_VERSION}" for path in FILES)
 
@@ -51,7 +59,8 @@ if __name__ == "__main__":
 
     (folder := FOLDER / f"version-{FORMAT_VERSION}").mkdir()
     cases = {case.model.name: case for case in reversed(all_cases())}
-    cases |= {c.name: c for c in all_cases() if c.name in ("hawkes-city", "poisson-covariates")}
+    further = ("hawkes-city", "hawkes-holidays-local", "poisson-covariates")
+    cases |= {case.name: case for case in all_cases() if case.name in further}
     inputs = {name: (case.model, case.events, case.fit_options) for name, case in cases.items()}
     found = {}
     for name, (model, events, options) in (inputs | {"sihp": ("sihp", read_counts(), {})}).items():
