@@ -25,6 +25,8 @@ from bayes_stpp.io.output import atomic
 from bayes_stpp.io.replacing import FIT, check_replaceable
 
 FORMAT_VERSION = 1
+#: Times come back in the unit that they were saved in, which also reaches before 1678.
+_TIMES = xr.coders.CFDatetimeCoder(time_unit="us")
 
 
 def _state(program: Program) -> dict[str, Any]:
@@ -105,7 +107,9 @@ def read(path: str | os.PathLike[str]) -> tuple[Program, dict[str, Any], dict[st
     try:
         with h5py.File(content) as file:  # If h5netcdf meets damage here, it prints a traceback.
             dict(file.attrs)
-        with xr.open_datatree(content, engine="h5netcdf", decode_timedelta=False) as tree:
+        with xr.open_datatree(
+            content, engine="h5netcdf", decode_times=_TIMES, decode_timedelta=False
+        ) as tree:
             attributes = dict(tree.attrs)
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
         version = json.loads(attributes["format_version"])

@@ -30,7 +30,7 @@ def fit():
     [
         ({"horizon": "7d", "every": "1s"}, "604,800 bins, past the limit of 200,000.*`every`"),
         ({"horizon": "1e7d"}, "past the limit of 200 years"),
-        ({"horizon": "1d", "start": "9000-01-01"}, "past the limit"),
+        ({"horizon": "1d", "start": "2250-01-01"}, "past the limit"),
         ({"horizon": "99d", "every": "1d", "by": "grid:999x999", "draws": 1}, "rows in a forecast"),
         ({"horizon": "70000d", "draws": 10**6}, "fewer `draws`"),
     ],

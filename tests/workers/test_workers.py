@@ -77,7 +77,7 @@ def test_local_processes_give_the_same_results(fit, monkeypatch, tmp_path):
         assert_same_fit(chains(workers, checkpoint=tmp_path / "log"), fit)
         assert len(shared) == 1
 
-        with pytest.raises(WorkerError, match=r"died.*fewer --jobs"):
+        with pytest.raises(WorkerError, match=r"died.*fewer `workers`"):
             list(real(os._exit, [(1,), (1,)]))
 
 

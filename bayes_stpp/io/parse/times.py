@@ -297,7 +297,7 @@ class _Reader:
                 float, na_value=np.nan
             ), offset
         text = as_text(column)
-        if is_numeric(column) and not text.str.fullmatch(r"\d\d?\.[0-5]\d|").all():
+        if is_numeric(column) and not text.str.fullmatch(r"(\d\d?\.[0-5]\d)?").all():
             return midnight + self._clock_numbers(column), offset
         own, time, own_offset = self._stamps(text)
         whole = np.isfinite(own) & ~np.isin(own / _DAY, _DUMMY_DAYS)
