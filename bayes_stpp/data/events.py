@@ -34,7 +34,7 @@ class Labels:
         """Number the texts in their natural order: 2 before 10, then alphabetical."""
         codes, found = pd.factorize(np.asarray(texts, dtype=object))
         names = [str(name) for name in found]
-        order = sorted(names, key=lambda n: (0, int(n), n) if n.isdecimal() else (1, 0, n))
+        order = sorted(names, key=_natural_key)
         return cls(tuple(order), pd.Index(order).get_indexer(names)[codes].astype(np.int64))
 
     def __getitem__(self, rows: Any) -> "Labels":
@@ -265,6 +265,11 @@ class Events:
 
 
 _COLUMNS = ("time", "place", "mark", "magnitude", "sequence", "count")
+
+
+def _natural_key(name: str) -> tuple[int, int, str]:
+    is_number = name.isdecimal() and len(name) < 100  # Python refuses to convert very long ones.
+    return (0, int(name), name) if is_number else (1, 0, name)
 
 
 def _join(first: Any, second: Any) -> Any:

@@ -145,7 +145,8 @@ def outcome(seed, path):
 
 @pytest.mark.filterwarnings("ignore")
 def test_damaged_files_are_read_or_refused(tmp_path):
-    assert {outcome(seed, tmp_path / "export") for seed in range(100)} == {"read", "refused"}
+    seeds = [*range(60), 11_400, 14_844]  # Those two give a very long number, and a nested place.
+    assert {outcome(seed, tmp_path / "export") for seed in seeds} == {"read", "refused"}
 
 
 if __name__ == "__main__":

@@ -36,11 +36,16 @@ def unpack_sequences(records: list[dict[str, Any]], name: str) -> RawTable | Non
     frame = pd.DataFrame({column: columns[column] for column in columns if column != "place"})
     frame["sequence"] = np.repeat(range(len(records)), [len(r.get(times) or []) for r in records])
     if places:
-        if any(not isinstance(place, list) or len(place) != 2 for place in columns["place"]):
+        if not all(map(_is_pair, columns["place"])):
             raise InputError(f"Every location in {name} must be a pair of numbers.")
         frame[["x", "y"]] = columns["place"]
     frame.index += 1
     return RawTable(name, frame, hints=dict(_HINTS))
+
+
+def _is_pair(place: Any) -> bool:
+    is_flat = isinstance(place, list) and not any(isinstance(v, list | dict) for v in place)
+    return is_flat and len(place) == 2
 
 
 def _check_lists(records: list[dict[str, Any]], fields: list[str], name: str) -> None:
