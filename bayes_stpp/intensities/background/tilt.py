@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,6 +11,7 @@ from bayes_stpp.intensities.background.local import LocalFactors, LocalLevel
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats, Ints
+from bayes_stpp.ops.caches import njit
 
 
 class Tilt:
@@ -62,7 +62,7 @@ def _sums(
     return _forward(*given), lambda pull: _backward(*given, pull)
 
 
-@numba.njit(cache=True)
+@njit()
 def _forward(rows: Ints, cell: Ints, shares: Floats, drift: Floats, cycle: Floats) -> Floats:
     sums = np.zeros((rows.shape[1], cell.max() + 1))
     for triple in range(rows.shape[1]):
@@ -73,7 +73,7 @@ def _forward(rows: Ints, cell: Ints, shares: Floats, drift: Floats, cycle: Float
     return sums
 
 
-@numba.njit(cache=True)
+@njit()
 def _backward(
     rows: Ints, cell: Ints, shares: Floats, drift: Floats, cycle: Floats, pull: Floats
 ) -> tuple[Floats, Floats, Floats]:

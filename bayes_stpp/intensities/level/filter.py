@@ -19,6 +19,7 @@ import numpy as np
 
 from bayes_stpp.ops.adjoint import Pullback
 from bayes_stpp.ops.arrays import Bools, Floats
+from bayes_stpp.ops.caches import njit
 
 #: The columns of a state, ``[regimes, 7]``. The variances and the covariance are relative.
 SLOW, FAST, SLOPE, SLOW_VARIANCE, COVARIANCE, FAST_VARIANCE, WEIGHT = range(7)
@@ -38,7 +39,7 @@ _UNRECORDED = 1e-30
 #: chance of a wild block, and the log density's derivative by the usual and the wild variance.
 _WILD, _BY_USUAL, _BY_WILD = 7, 8, 9
 
-_compiled = numba.njit(cache=True, error_model="numpy")
+_compiled = njit(error_model="numpy")
 _inlined = numba.njit(inline="always", error_model="numpy")
 
 

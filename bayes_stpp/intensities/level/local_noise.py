@@ -11,20 +11,20 @@ which is log-concave, and is taken by Gauss-Legendre quadrature to about 1e-6.
 import math
 from functools import partial
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 
 from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats, tensor
+from bayes_stpp.ops.caches import njit
 from bayes_stpp.ops.gamma import log_gamma_cdf
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(28)
 #: The integral is cut off where the log of its integrand has fallen by this much.
 _FALL = 18.0
 
-_compiled = numba.njit(cache=True, error_model="numpy")
+_compiled = njit(error_model="numpy")
 
 
 def log_marginal(

@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
@@ -21,6 +20,7 @@ from bayes_stpp.intensities.tiling import LevelCells
 from bayes_stpp.models.hawkes.decay_likelihood import FORGOTTEN
 from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
+from bayes_stpp.ops.caches import njit
 from bayes_stpp.ops.scan import linear_scan
 
 #: Past this many standard deviations a Gaussian holds 1e-9 of its mass.
@@ -132,7 +132,7 @@ def _spread(
     return sums.reshape(shape[0], -1), pullback
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _strips(centre: float, scale: float, masses: Floats) -> tuple[int, int]:
     """Write a Gaussian's mass in the unit strips near it, and its derivative by the scale."""
     count = masses.shape[1]
@@ -150,7 +150,7 @@ def _strips(centre: float, scale: float, masses: Floats) -> tuple[int, int]:
     return first, last + 1
 
 
-@numba.njit(cache=True, error_model="numpy")
+@njit(error_model="numpy")
 def _sweep(
     places: Floats, rows: Ints, values: Floats, scale: float, grid: Floats, backward: bool
 ) -> tuple[Floats, float]:
