@@ -67,4 +67,5 @@ if __name__ == "__main__":
     spec = stpp.load_model(args.spec)
     cities = [spec.bind(stpp.read_events(file, **settings(args.data))) for file in args.cities]
     for file, fit in zip(args.cities, pool(cities, args.steps), strict=True):
-        print(file, fit, stpp.forecast(fit, horizon=args.horizon).to_frame(), sep="\n\n")
+        table = stpp.forecast(fit, horizon=args.horizon).to_frame()
+        print(file, fit, table.to_string(), sep="\n\n")

@@ -36,6 +36,12 @@ def test_fitting(script, model, method):
     assert (fit.model.name, fit.method) == (model, method)
 
 
+def test_pooling_forecasts_each_city(workshop, hasty, monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["pool_cities", "events.csv", "newer.csv", "--steps=2"])
+    runpy.run_path(str(ROOT / "inference/pool_cities.py"), run_name="__main__")
+    assert capsys.readouterr().out.count("upper_90") == 2
+
+
 @for_each_family
 def test_forecasting(script, model):
     script("forecast_intervals", model, "--horizon=12h", "--every=6h", "--draws=20", "--out=f.csv")

@@ -41,7 +41,8 @@ def diagnose(
     rng = np.random.default_rng(check_seed(seed))
     if program.domain.bins is None:
         process = program.on(_latest(data, _MAX_RESIDUALS, len(data.window)))
-        compensator = Compensator(continuous(process), spread_out(fit.draws, _RESIDUAL_DRAWS), rng)
+        few = spread_out(fit.draws, _RESIDUAL_DRAWS)
+        compensator = Compensator(continuous(process), few, rng, program.rounding.tick > 0)
         checks += [rescaling_check(compensator), *calendar_checks(compensator)]
     stepwise = program.model.stepwise
     limits = _STEPWISE if stepwise else (_MAX_SIMULATED, _MAX_SEQUENCES)

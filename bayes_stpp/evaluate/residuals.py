@@ -30,7 +30,9 @@ class Compensator:
         The posterior mean count of each piece, and the events at its start.
     """
 
-    def __init__(self, process: Process, draws: Draws, rng: np.random.Generator) -> None:
+    def __init__(
+        self, process: Process, draws: Draws, rng: np.random.Generator, is_spread: bool = False
+    ) -> None:
         data, clock = process.data, process.data.domain.clock
         window, tick = data.window, data.domain.resolution.time
         cuts, (start, end) = np.empty(0), (window.start.min(), window.end.max())
@@ -38,7 +40,7 @@ class Compensator:
             cuts = clock.grid(data.domain.origin, HOUR if tick <= HOUR else 1.0, start, end)
         # Rounded times would give gaps of exactly zero, so each is spread over its tick.
         values = data.scored.values.copy()
-        room = np.minimum(tick, window.end[data.scored.sequence] - values[:, 0])
+        room = np.minimum(0 if is_spread else tick, window.end[data.scored.sequence] - values[:, 0])
         values[:, 0] += rng.random(len(values)) * room * (1 - 1e-6)
         table = Table.join([data.history, Table(values)]).sorted()
         pieces, _ = process.segments(cuts).split(table)
