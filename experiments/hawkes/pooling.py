@@ -42,7 +42,7 @@ def replicate(seed: int, steps: int) -> dict[str, float]:
 
 
 def cities(study: Study) -> None:
-    tasks = [(study.seed + index, study.size(500, 5)) for index in range(study.size(30, 2))]
+    tasks = [(study.seed + index, study.size(500, 5)) for index in range(study.size(60, 2))]
     rows = pd.DataFrame(study.each(replicate, tasks))
     errors = rows[["Alone", "Pooled"]].sub(rows["truth"], axis=0).abs()
     coverage = [rows[f"{name} covers"].mean() for name in errors]
