@@ -74,12 +74,13 @@ class ProcessDistribution(TorchDistribution):
         return vars(self) | {"process": cloudpickle.dumps(process)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, process=cloudpickle.loads(state["process"]))
+        object.__setattr__(self, "__dict__", dict(state))
+        self.process = cloudpickle.loads(state["process"])
 
     def _copy(self) -> Self:
         """Copy the distribution, keeping the caches that ``copy.copy`` would drop."""
         new = object.__new__(type(self))
-        vars(new).update(vars(self))
+        object.__setattr__(new, "__dict__", dict(vars(self)))
         return new
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> Self:

@@ -161,7 +161,8 @@ def _draw(guide: Any, objective: Objective) -> Floats:
                 f"{name} has the shape {list(parameter.shape)}, but the guide gives it "
                 f"{list(value.shape)}."
             )
-        if not parameter.distribution.support.check(value).all():
+        support = parameter.distribution.support
+        if support is not None and not support.check(value).all():
             raise InputError(
                 f"The guide gives {name} a value outside its prior, {parameter.describe()}."
             )
