@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import shapely
 
+from bayes_stpp.data.table import Table
 from tests.support import area_nodes
 
 
@@ -85,9 +86,20 @@ def _pieces(program, tiling):
 
 
 def density(program, design, params, point, past=None):
+    plain, shares = _surface(program, design, params, point)
+    if design.get("places") is None:
+        return plain
+    rates = np.atleast_1d(params["rate"])
+    marked = (Table.of(point.time, point.xy, mark) for mark in range(len(rates)))
+    usual = rates / rates.sum() @ [_surface(program, design, params, own)[1] for own in marked]
+    return plain * tilt(program, design["places"], params, shares, past, point, usual)
+
+
+def _surface(program, design, params, point):
+    """The density before any tilt, and its mass in each tile."""
     region = program.domain.region
     if region is None:
-        return 1.0
+        return 1.0, None
     layers = [1 / region.area]
     if "zone_effect" in params:
         zones = program.domain.context["zone_covariates"]
@@ -99,7 +111,7 @@ def density(program, design, params, point, past=None):
         own = [shape.covers(type(shape.centroid)(point.xy[0])) for shape in zones.zones.shapes]
         layers = [heights[own.index(True)] / (heights @ areas)]
     if "surface" not in params:
-        return layers[0]
+        return layers[0], None
     table, (start, end) = program.data.table, design["folds"][[0, -1]]
     fold, own = (
         np.floor((time - start) / (end - start) * 20) for time in (table.time, point.time[0])
@@ -119,11 +131,10 @@ def density(program, design, params, point, past=None):
             centres, masses = _kernels(program, scale, tiling)
             layers.append(weights @ (gaussian(point.xy - centres, scale) / masses.sum(axis=1)))
             in_tiles.append(weights / masses.sum(axis=1) @ masses)
-    shares = params["surface"] @ in_tiles
-    return params["surface"] @ layers * tilt(program, local, params, shares, past, point)
+    return params["surface"] @ layers, params["surface"] @ in_tiles
 
 
-def tilt(program, local, params, shares, past, point):
+def tilt(program, local, params, shares, past, point, expected=None):
     """The factor of the point's tile or mark, over the mean factor under some shares."""
     if local is None:
         return 1.0
@@ -136,7 +147,7 @@ def tilt(program, local, params, shares, past, point):
         day = {7: wall.weekday, 2: wall.weekday >= 5, 1: 0}[local.days]
         return np.asarray(100 * day + wall.hour * local.hours // 24)
 
-    def factor(events, weights, sd):
+    def factor(events, weights, sd, usual):
         observed = np.bincount(local.locate(events), weights, local.size)
         return np.minimum((1 + sd**2 * observed) / (1 + sd**2 * observed.sum() * usual), 8)
 
@@ -145,10 +156,11 @@ def tilt(program, local, params, shares, past, point):
     usual = np.bincount(local.locate(others), minlength=local.size) / len(others)
     age = epoch(point.time) - epoch(past.time)
     weights = (age > 0) * np.exp(-(age - 1) * local.epoch / params[f"{local.name}_drift_memory"])
-    factors = factor(past, weights, params[f"{local.name}_drift_sd"])
+    expected = usual if expected is None else expected
+    factors = factor(past, weights, params[f"{local.name}_drift_sd"], expected)
     if local.phases > 1:
         alike = phase(others.time) == phase(point.time)
-        factors = factors * factor(others, alike, params[f"{local.name}_cycle_sd"])
+        factors = factors * factor(others, alike, params[f"{local.name}_cycle_sd"], usual)
     return factors[local.locate(point)[0]] / (factors @ shares)
 
 

@@ -3,7 +3,8 @@
     factor(t, unit) = drift(epoch of t, unit) · cycle(phase of t, unit)
 
 Each is the posterior mean of a gamma factor, (1 + v · observed) / (1 + v · expected). Its variance
-v is learned, and at 0 the factor is 1. The drift observes the discounted counts of earlier epochs.
+v is learned, and at 0 the factor is 1. The drift observes the discounted counts of earlier epochs,
+and expects a district to have its share of the surface, and a mark its share of the training.
 The cycle observes the training counts outside the fold of t, so that no event explains itself.
 """
 
@@ -21,8 +22,8 @@ from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.stored import storable
 from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.background.calendar import weekday
-from bayes_stpp.intensities.base import Params
-from bayes_stpp.intensities.paths import Launch, thin
+from bayes_stpp.intensities.base import Params, Term
+from bayes_stpp.intensities.paths import Launch, count_draws, params_at, thin
 from bayes_stpp.intensities.tiling import Tiling
 from bayes_stpp.ops.arrays import Bools, Floats, Ints, tensor
 from bayes_stpp.ops.scan import linear_scan
@@ -186,16 +187,19 @@ class LocalFactors:
         self._counts = tensor(level.counts(events, row[len(moments) :], len(keys)))
         self._continues = tensor(np.diff(sequence, prepend=-1) == 0)
         self._gap = tensor(np.diff(epoch, prepend=0).clip(0))
-        self._usual = tensor(level.usual[level.fold(epoch + first)])
+        self._fold = torch.from_numpy(level.fold(epoch + first))
         self._by_phase = torch.from_numpy(level.by_phase)
         self._has_cycle = level.phases > 1
         self.row, self.stratum = row[: len(moments)], level.stratum(moments.time)
 
-    def __call__(self, params: Params) -> tuple[Tensor, Tensor]:
-        """Return the drift, ``[rows, units]``, and the cycle, ``[strata, units]``."""
+    def __call__(self, params: Params, usual: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the drift, ``[rows, units]``, and the cycle, ``[strata, units]``.
+
+        ``usual`` is the share that the drift expects of each unit, ``[folds + 1, units]``.
+        """
         fading = -self._epoch / params[f"{self._name}_drift_memory"]
         recent = linear_scan(self._continues * (self._gap * fading).exp(), self._counts)
-        expected = recent.sum(1, keepdim=True) * self._usual
+        expected = recent.sum(1, keepdim=True) * usual.index_select(0, self._fold)
         drift = ratio(params[f"{self._name}_drift_sd"], recent, expected)
         if not self._has_cycle:
             return drift, torch.ones_like(self._by_phase[0])
@@ -205,8 +209,9 @@ class LocalFactors:
 class LocalPaths:
     """The factors of simulated paths, whose drift takes in each path's own events."""
 
-    def __init__(self, level: LocalLevel, launch: Launch) -> None:
+    def __init__(self, level: LocalLevel, usual: Term, launch: Launch) -> None:
         self._level, self._launch = level, launch
+        self._usual_of, self._fold = usual, -1
         draws, draw, history = launch.draws, launch.draw, launch.history
         self._sd = draws[f"{level.name}_drift_sd"][draw, None]
         self._now = int(level.index(np.array([launch.start]))[0])
@@ -225,8 +230,16 @@ class LocalPaths:
         launch.watch(self._edges, self._observe)
 
     def _refresh(self) -> None:
-        usual = self._level.usual[self._level.fold(np.array(self._now))]
-        self._drift = ratio(self._sd, self._recent, self._recent.sum(axis=1, keepdims=True) * usual)
+        if (fold := int(self._level.fold(np.array(self._now)))) != self._fold:
+            draws, self._fold = self._launch.draws, fold
+            with torch.no_grad():
+                rows = [
+                    self._usual_of(params_at(draws, i))[fold] for i in range(count_draws(draws))
+                ]
+            self._usual = torch.stack(rows).numpy()[self._launch.draw]
+        self._drift = ratio(
+            self._sd, self._recent, self._recent.sum(axis=1, keepdims=True) * self._usual
+        )
         self._peak = (self._drift * self._cycle_peak).max(axis=1)
 
     def _observe(self, events: Table, end: float) -> None:

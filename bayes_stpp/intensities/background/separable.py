@@ -126,7 +126,12 @@ class Background(Intensity):
         base = np.concatenate([surface.row(queries, kinds), surface.row(moments, kinds)])
         tilt = Tilt(self.places, events, queries, moments, base, cell)
         masses = surface.tile_masses(tiling, kinds)
-        return lambda params: tilt(params, masses(params))
+
+        def tilted(params: Params) -> tuple[Tensor, Tensor]:
+            shares = masses(params)
+            return tilt(params, shares, _over_marks(params, shares))
+
+        return tilted
 
     def _of_marks(self, events: Table, queries: Table, moments: Table) -> _Shares | None:
         def shares(params: Params) -> Tensor:
@@ -137,7 +142,15 @@ class Background(Intensity):
         cell = np.arange(self._kinds) * (len(moments) > 0)
         base = np.zeros(len(queries) + len(moments), dtype=np.int64)
         tilt = Tilt(self.marks, events, queries, moments, base, cell)
-        return lambda params: tilt(params, shares(params))
+        usual = self.usual(self.marks)
+        return lambda params: tilt(params, shares(params), usual(params))
+
+    def usual(self, local: LocalLevel) -> Term:
+        """Return the share that a local level expects of each unit, ``[folds + 1, units]``."""
+        if local.tiling is None or self.surface is None:
+            return lambda params: torch.from_numpy(local.usual)
+        masses = self.surface.tile_masses(local.tiling, self._kinds)
+        return lambda params: _over_marks(params, masses(params))
 
     def paths(self, launch: Launch) -> "BackgroundPaths":
         return BackgroundPaths(self, launch)
@@ -152,7 +165,7 @@ class BackgroundPaths(Paths):
         self._surface = surface = background.surface
         self._drift = DriftPaths(surface.drift, launch) if surface and surface.drift else None
         self._places, self._marks = (
-            None if local is None else LocalPaths(local, launch)
+            None if local is None else LocalPaths(local, background.usual(local), launch)
             for local in (background.places, background.marks)
         )
         self._rates = launch.draws["rate"].reshape(len(launch.draws["rate"]), -1)
@@ -198,6 +211,14 @@ class BackgroundPaths(Paths):
         kept = thin(np.asarray(factors.at(events)), factors.local.max(axis=1)[events.sequence], rng)
         kept[kept] = budget.spend(events.sequence[kept])
         return Step(events[kept], integral)
+
+
+def _over_marks(params: Params, masses: Tensor) -> Tensor:
+    """Average ``[(folds + 1) · marks, tiles]`` masses over the marks."""
+    rate = params["rate"]
+    if rate.numel() == 1:
+        return masses
+    return (rate / rate.sum()) @ masses.view(-1, len(rate), masses.shape[1])
 
 
 def _tilted(propose: Callable[[Table], Table], events: Table, local: LocalPaths | None) -> Table:

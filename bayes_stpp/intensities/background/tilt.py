@@ -43,9 +43,9 @@ class Tilt:
         own = rows[1:, : len(queries)] * level.size + level.locate(queries)
         self._in_drift, self._in_cycle = torch.from_numpy(own)
 
-    def __call__(self, params: Params, shares: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(self, params: Params, shares: Tensor, usual: Tensor) -> tuple[Tensor, Tensor]:
         """Return the log factor on each query's density, and ``[moments, cells]`` shares."""
-        drift, cycle = self._factors(params)
+        drift, cycle = self._factors(params, usual)
         sums = by_hand(self._sums, shares, drift, cycle)
         totals = sums.sum(1)
         factor = drift.view(-1).index_select(0, self._in_drift)
