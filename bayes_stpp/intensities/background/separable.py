@@ -23,7 +23,8 @@ from bayes_stpp.intensities.paths import Launch, Paths, Step, thin, times_within
 from bayes_stpp.intensities.tiling import LevelCells
 from bayes_stpp.ops.arrays import Floats, Ints, choose
 
-_SMALL_ROUND = 1000
+#: A round of fewer proposals than this costs little less, so its events get several tries each.
+_SMALL_ROUND, _MOST_TRIES = 1500, 100
 #: Gives the log factor on λ at some queries, and the cells' shares at some moments.
 _Shares = Callable[[Params], tuple[Tensor | float, Tensor]]
 
@@ -227,8 +228,7 @@ def _tilted(propose: Callable[[Table], Table], events: Table, local: LocalPaths 
         return propose(events)
     values, pending = events.values.copy(), np.arange(len(events))
     while len(pending):
-        # The last few get several tries at once, for a round costs the same however small.
-        rows = pending.repeat(min(1 + _SMALL_ROUND // len(pending), 8))
+        rows = pending.repeat(min(1 + _SMALL_ROUND // len(pending), _MOST_TRIES))
         proposed = propose(events[rows])
         accepted = np.flatnonzero(local.accept(proposed))
         done, first = np.unique(rows[accepted], return_index=True)
