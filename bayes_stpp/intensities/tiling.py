@@ -15,7 +15,7 @@ from bayes_stpp.ops.arrays import Floats, Ints
 #: A square of the region's area is this many tiles across, and its bounding box at most the last.
 _MIN_ACROSS, _MAX_ACROSS, _MAX_ALONG = 4, 16, 64
 #: Between those limits a tile holds about this many training events.
-_EVENTS_PER_TILE = 40
+_EVENTS_PER_TILE = 20
 #: Noise in a cell shows only if it expects this many events in a block.
 _EVENTS_PER_CELL = 4.0
 _MAX_CELLS = 100

@@ -157,7 +157,13 @@ def tilt(program, local, params, shares, past, point, expected=None):
     age = epoch(point.time) - epoch(past.time)
     weights = (age > 0) * np.exp(-(age - 1) * local.epoch / params[f"{local.name}_drift_memory"])
     expected = usual if expected is None else expected
-    factors = factor(past, weights, params[f"{local.name}_drift_sd"], expected)
+    is_later = (age > 0) & (past.time >= local.folds[-1])
+    later, known = (
+        np.bincount(local.locate(past), is_later, local.size),
+        len(training) * expected + 5,
+    )
+    update = (known + later) / (known + later.sum() * expected)
+    factors = update * factor(past, weights, params[f"{local.name}_drift_sd"], expected * update)
     if local.phases > 1:
         alike = phase(others.time) == phase(point.time)
         factors = factors * factor(others, alike, params[f"{local.name}_cycle_sd"], usual)

@@ -10,8 +10,11 @@ from hypothesis import strategies as st
 import bayes_stpp as stpp
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Window
+from bayes_stpp.intensities.background.local import LocalFactors, LocalPaths
+from bayes_stpp.intensities.paths import Budget, Launch, params_at
+from tests.contract.formulas import background
 from tests.intensities.test_adaptive_level import daily_events
-from tests.support import as_dates
+from tests.support import REGION, as_dates, random_frame
 
 SQUARE = {"region": shapely.box(0, 0, 8, 8), "crs": "km"}
 
@@ -70,6 +73,28 @@ def test_local_levels_are_nil_where_nothing_is_local():
     assert shares == pytest.approx(0.5, abs=0.04)
     for name in ("place_drift_sd", "place_cycle_sd", "level_local_sd"):
         assert fit.draws[name].item() < 0.12
+
+
+def test_after_training_the_likelihood_and_paths_have_the_formulas_drift():
+    events = stpp.read_events(random_frame(160, space=True, marks=2), region=REGION, crs="km")
+    program = stpp.Poisson(drift=True, min_scale=0.4).bind(events.between(end=10))
+    table, draws = program.domain.encode(events).table, program.prior_draws(1, 0)
+    params, values = params_at(draws, 0), {name: own[0] for name, own in draws.items()}
+    last = table[-1:]
+    expected = background(program, program.design, values, last, table[:-1])
+    assert program.intensity.log_rate(table, last)(params).exp() == pytest.approx(
+        expected, rel=1e-3
+    )
+
+    local, usual = program.design["places"], program.intensity.usual(program.design["places"])
+    launch = Launch(
+        draws, np.zeros(1, int), table[table.time < 15], 15.0, 19.05, np.ones(1), False,
+        Budget(1, 10_000), np.random.default_rng(0),
+    )  # fmt: skip
+    paths, tracked = program.intensity.paths(launch), LocalPaths(local, usual, launch)
+    whole = Table.join([launch.history, launch.advance(paths, 15.0, 19.05, np.ones(1)).events])
+    factors = LocalFactors(local, whole.sorted(), Table.of(np.array([19.05])))
+    np.testing.assert_allclose(tracked.drift[0], factors(params, usual(params))[0][factors.row[0]])
 
 
 def test_holidays_have_effects_of_their_own_and_need_no_future_file(tmp_path):

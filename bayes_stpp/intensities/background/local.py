@@ -6,10 +6,13 @@ Each is the posterior mean of a gamma factor, (1 + v · observed) / (1 + v · ex
 v is learned, and at 0 the factor is 1. The drift observes the discounted counts of earlier epochs,
 and expects a district to have its share of the surface, and a mark its share of the training.
 The cycle observes the training counts outside the fold of t, so that no event explains itself.
+
+The usual shares are only estimates. So events after the training window first bring them up to
+date, as further training events would, and the drift is a departure from that.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +33,8 @@ from bayes_stpp.ops.scan import linear_scan
 
 #: Neither factor goes above this, so that a unit with next to no events cannot take over.
 _HIGHEST = 8.0
+#: Later events are weighed against a unit's training events, and this many more.
+_STEADYING = 5.0
 #: A fold has at least this many epochs, and an epoch lasts at most so many days.
 _EPOCHS_PER_FOLD, _LONGEST_EPOCH = 3, 14.0
 #: The kinds of day (all seven, weekdays and weekends, or one) and the parts of a day, finest first.
@@ -60,7 +65,7 @@ class LocalLevel:
     epochs: int
     days: int = 1
     hours: int = 1
-    training: Ints | None = None
+    training: Ints = field(default_factory=lambda: np.empty(0, np.int64))
 
     @classmethod
     def of(
@@ -138,7 +143,6 @@ class LocalLevel:
     @cached_property
     def _observed(self) -> Floats:
         """The training counts outside each fold, ``[folds + 1, phases, units]``."""
-        assert self.training is not None
         shape = len(self.folds), self.phases, self.size
         counts = np.bincount(self.training, minlength=math.prod(shape)).reshape(shape)
         return (counts.sum(axis=0) - counts).astype(float)
@@ -154,6 +158,21 @@ class LocalLevel:
         """The observed and the expected counts of the cycle, ``[2, strata, units]``."""
         expected = self._observed.sum(axis=2, keepdims=True) * self.usual[:, None]
         return np.stack([self._observed, expected]).reshape(2, -1, self.size)
+
+    def is_later(self, epoch: Ints) -> Bools:
+        """Tell which epochs follow the training window."""
+        return epoch >= self.epochs * (len(self.folds) - 1)
+
+    def drift(self, sd: Any, recent: Any, later: Any | None, usual: Any) -> Any:
+        """Return the drift from ``[..., units]`` counts: discounted, and since the training."""
+        update = 1.0
+        if later is not None:
+            known = len(self.training) * usual + _STEADYING
+            update = ((known + later) / (known + later.sum(-1)[..., None] * usual)).clip(
+                max=_HIGHEST
+            )
+        expected = recent.sum(-1)[..., None] * usual * update
+        return (update * ratio(sd, recent, expected)).clip(max=_HIGHEST)
 
     def counts(self, events: Table, row: Ints, rows: int) -> Floats:
         """Count events by their ``row`` and unit."""
@@ -176,7 +195,7 @@ class LocalFactors:
     """
 
     def __init__(self, level: LocalLevel, events: Table, moments: Table) -> None:
-        self._name, self._epoch = level.name, level.epoch
+        self._level = level
         # An event first counts in the epoch after its own.
         epochs = np.concatenate([level.index(moments.time), level.index(events.time) + 1])
         sequences = np.concatenate([moments.sequence, events.sequence])
@@ -186,6 +205,9 @@ class LocalFactors:
         sequence, epoch = np.divmod(keys, stride)
         self._counts = tensor(level.counts(events, row[len(moments) :], len(keys)))
         self._continues = tensor(np.diff(sequence, prepend=-1) == 0)
+        self._later = None
+        if (is_later := level.is_later(epoch + first - 1)).any():
+            self._later = linear_scan(self._continues, self._counts * tensor(is_later)[:, None])
         self._gap = tensor(np.diff(epoch, prepend=0).clip(0))
         self._fold = torch.from_numpy(level.fold(epoch + first))
         self._by_phase = torch.from_numpy(level.by_phase)
@@ -197,17 +219,23 @@ class LocalFactors:
 
         ``usual`` is the share that the drift expects of each unit, ``[folds + 1, units]``.
         """
-        fading = -self._epoch / params[f"{self._name}_drift_memory"]
+        fading = -self._level.epoch / params[f"{self._level.name}_drift_memory"]
         recent = linear_scan(self._continues * (self._gap * fading).exp(), self._counts)
-        expected = recent.sum(1, keepdim=True) * usual.index_select(0, self._fold)
-        drift = ratio(params[f"{self._name}_drift_sd"], recent, expected)
+        sd = params[f"{self._level.name}_drift_sd"]
+        drift = self._level.drift(sd, recent, self._later, usual.index_select(0, self._fold))
         if not self._has_cycle:
             return drift, torch.ones_like(self._by_phase[0])
-        return drift, ratio(params[f"{self._name}_cycle_sd"], *self._by_phase)
+        return drift, ratio(params[f"{self._level.name}_cycle_sd"], *self._by_phase)
 
 
 class LocalPaths:
-    """The factors of simulated paths, whose drift takes in each path's own events."""
+    """The factors of simulated paths, whose drift takes in each path's own events.
+
+    Attributes
+    ----------
+    drift
+        ``[paths, units]``, in the current epoch.
+    """
 
     def __init__(self, level: LocalLevel, usual: Term, launch: Launch) -> None:
         self._level, self._launch = level, launch
@@ -221,6 +249,8 @@ class LocalPaths:
         self._kept = kept[draw]
         self._recent = (kept ** (ages[ages > 0] - 1) @ counts[ages > 0])[draw]
         self._arrived = np.tile(counts[ages == 0].sum(axis=0), (len(draw), 1))
+        later = counts[(ages > 0) & level.is_later(self._now - ages)].sum(axis=0)
+        self._later = np.tile(later, (len(draw), 1))
         self._cycle_sd = np.zeros(len(draw))
         if level.phases > 1:
             self._cycle_sd = draws[f"{level.name}_cycle_sd"][draw]
@@ -237,14 +267,13 @@ class LocalPaths:
                     self._usual_of(params_at(draws, i))[fold] for i in range(count_draws(draws))
                 ]
             self._usual = torch.stack(rows).numpy()[self._launch.draw]
-        self._drift = ratio(
-            self._sd, self._recent, self._recent.sum(axis=1, keepdims=True) * self._usual
-        )
-        self._peak = (self._drift * self._cycle_peak).max(axis=1)
+        self.drift = self._level.drift(self._sd, self._recent, self._later, self._usual)
+        self._peak = (self.drift * self._cycle_peak).max(axis=1)
 
     def _observe(self, events: Table, end: float) -> None:
         self._arrived += self._level.counts(events, events.sequence, len(self._launch))
         if end >= self._edges[0]:
+            self._later += self._arrived * self._level.is_later(np.array(self._now))
             self._edges, self._now = np.append(self._edges[1:], np.inf), self._now + 1
             self._recent = self._recent * self._kept + self._arrived
             self._arrived = np.zeros_like(self._arrived)
@@ -254,7 +283,7 @@ class LocalPaths:
         """Keep each candidate in proportion to its factor."""
         level, path = self._level, candidates.sequence
         unit = level.locate(candidates)
-        factor = self._drift[path, unit]
+        factor = self.drift[path, unit]
         if level.phases > 1:
             counts = level.by_phase[:, level.stratum(candidates.time), unit]
             factor = factor * ratio(self._cycle_sd[path], *counts)

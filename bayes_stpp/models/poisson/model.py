@@ -40,7 +40,7 @@ _NEEDS: dict[Season, tuple[float, float]] = {
 #: Leaving out one fold costs the surface a twentieth of its anchors.
 _FOLDS = 20
 #: A priori the drift remembers this share of the training window, and at most a year.
-_DRIFT_MEMORY = 1 / 6
+_DRIFT_MEMORY = 1 / 3
 #: Neighbouring layers of the surface differ in scale by about this factor.
 _SCALE_RATIO = 2.5
 #: A set of anchors smaller than this gets no layers of its own.
