@@ -58,6 +58,11 @@ class SubSimplex(TorchDistribution):
         last = rest.expand(shape[:-1])[..., None]
         self._whole = Dirichlet(torch.cat([concentration, last], dim=-1), validate_args=False)
 
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "SubSimplex":
+        # Pyro's stand-in for this changes itself when it is expanded again, as a plate does.
+        concentration = self.concentration.expand(torch.Size(batch_shape) + self.event_shape)
+        return SubSimplex(concentration, self.rest, self._validate_args)
+
     @property
     def mean(self) -> Tensor:
         return self._whole.mean[..., :-1]

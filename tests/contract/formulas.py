@@ -140,7 +140,8 @@ def tilt(program, local, params, shares, past, point, expected=None):
         return 1.0
 
     def epoch(time):
-        return (time - local.folds[0] + 1e-12) // local.epoch
+        number = (time - local.folds[0] + 1e-12) // local.epoch
+        return np.where(time < local.folds[-1], np.minimum(number, 20 * local.epochs - 1), number)
 
     def phase(time):
         wall = program.domain.clock.stamps(time)

@@ -16,6 +16,7 @@ from tests.contract.case import all_cases
 from tests.contract.test_counts import CASES as COUNT_CASES
 
 CASES = {case.model.name: case for case in reversed([*all_cases(), *COUNT_CASES])}
+CASES["hawkes-types"] = next(case for case in all_cases() if case.name == "hawkes-types-sequences")
 
 
 class Bound:

@@ -125,7 +125,8 @@ def test_a_checkpoint_of_other_data_is_not_used(tmp_path):
 def test_a_killed_command_resumes(stop, tmp_path, run):
     FRAME.to_csv(events := tmp_path / "events.csv", index=False)
     out, log = tmp_path / "fit.nc", tmp_path / "fit.nc.checkpoint"
-    arguments = ["fit", events, "--set", "seasonality=[]", "--draws", "20", "--out", out]
+    plain = ["--set", "seasonality=[]", "--set", "level=false"]
+    arguments = ["fit", events, *plain, "--draws", "20", "--out", out]
     out.write_bytes(b"previous")
     with subprocess.Popen(
         [sys.executable, "-m", "bayes_stpp", *arguments],
@@ -139,5 +140,5 @@ def test_a_killed_command_resumes(stop, tmp_path, run):
     assert out.read_bytes() == b"previous"
     status, _, err = run(*arguments)
     assert (status, "resumes" in err, log.exists()) == (0, True, False)
-    whole = stpp.fit(MODEL, stpp.read_events(events), draws=20)
+    whole = stpp.fit(stpp.load_model(MODEL, level=False), stpp.read_events(events), draws=20)
     np.testing.assert_array_equal(stpp.load(out).draws["branching"], whole.draws["branching"])

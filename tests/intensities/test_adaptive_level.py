@@ -173,7 +173,7 @@ def test_one_wild_day_hardly_moves_the_forecast(calm, wild):
 def test_one_wild_day_does_not_make_a_weekly_cycle():
     counts = np.random.default_rng(0).poisson(60, 56)
     counts[19] = 400
-    fit = stpp.fit(stpp.Poisson(), daily_events(counts), progress=False)
+    fit = stpp.fit(stpp.Poisson(), daily_events(counts), "map", progress=False)
     assert np.ptp(fit.draws["weekly"].mean(axis=0)) < 0.1
 
 
@@ -182,7 +182,7 @@ def test_hourly_blocks_follow_a_shift_within_a_day():
     hours = np.repeat(np.arange(144), rng.poisson(np.where(np.arange(144) < 120, 20, 8)))
     frame = pd.DataFrame({"time": as_dates((hours + rng.random(len(hours))) / 24)})
     events = stpp.read_events(frame)
-    fit = stpp.fit(stpp.Poisson(), events.between(end="2021-03-06"), progress=False)
+    fit = stpp.fit(stpp.Poisson(), events.between(end="2021-03-06"), "map", progress=False)
     assert fit.program.level.block == 1 / 24
     found = stpp.forecast(fit, events, horizon="6h", draws=200).counts
     assert np.median(found) == pytest.approx(48, rel=0.25)

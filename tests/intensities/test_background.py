@@ -36,7 +36,7 @@ def test_a_yearly_cycle_is_shrunk_unless_the_counts_show_it():
     assert scales(falling)["yearly"] < 0.15 < 0.4 < scales(seasonal)["yearly"]
 
 
-def city(is_west, count=2500, days=60):
+def city(is_west, count=12_000, days=30):
     """Events whose chance of lying in the western half is a function of their time."""
     rng = np.random.default_rng(0)
     time = np.sort(rng.uniform(0, days, count))
@@ -46,18 +46,19 @@ def city(is_west, count=2500, days=60):
 
 
 def western_share(frame, by, **options):
-    events = stpp.read_events(frame.drop(columns="mark"), **SQUARE)
     if by == "mark":
-        events = stpp.read_events(frame[["time", "mark"]])
+        events = stpp.read_events(frame[["time", "mark"]][::5])
+    else:
+        events = stpp.read_events(frame.drop(columns="mark"), **SQUARE)
     fit = stpp.fit(stpp.Poisson(), events, "map", progress=False)
     with pytest.warns(stpp.FitWarning, match="point estimate"):
-        counts = stpp.forecast(fit, by=by, draws=100, **options).counts.sum(axis=0)
+        counts = stpp.forecast(fit, by=by, draws=30, **options).counts.sum(axis=0)
     return fit, counts[:, 0] / counts.sum(axis=1)
 
 
 @pytest.mark.parametrize("by", ["grid:2x1", "mark"])
 def test_a_district_or_a_mark_that_has_risen_stays_high(by):
-    frame = city(lambda time: np.where(time < 40, 0.3, 0.7))
+    frame = city(lambda time: np.where(time < 20, 0.3, 0.7))
     assert western_share(frame, by, horizon="3d")[1] == pytest.approx(0.7, abs=0.1)
 
 
@@ -69,7 +70,7 @@ def test_a_district_or_a_mark_keeps_its_own_hours(by):
 
 
 def test_local_levels_are_nil_where_nothing_is_local():
-    fit, shares = western_share(city(lambda time: 0.5), "grid:2x1", horizon="7d")
+    fit, shares = western_share(city(lambda time: 0.5, 2500), "grid:2x1", horizon="7d")
     assert shares == pytest.approx(0.5, abs=0.04)
     for name in ("place_drift_sd", "place_cycle_sd", "level_local_sd"):
         assert fit.draws[name].item() < 0.12

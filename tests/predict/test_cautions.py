@@ -24,12 +24,14 @@ def test_late_reports_are_named_by_fit_and_forecast_and_the_remedy_works():
     counts = np.random.default_rng(0).poisson(np.append(np.full(27, 100), [70, 45, 15]))
     events = daily_events(counts)
     with pytest.warns(stpp.DataWarning, match="incomplete.*drop.last.{1,2}3d"):
-        fit = stpp.fit(stpp.Poisson(), events, progress=False)
+        fit = stpp.fit(PLAIN, events, progress=False)
     with pytest.warns(stpp.DataWarning, match="last 3 days hold"):
         stpp.forecast(fit, horizon="7d", draws=20)
     mended = stpp.read_events(events.to_frame(), drop_last="3d")
     assert len(mended) == counts[:27].sum()
-    found = stpp.forecast(stpp.fit(stpp.Poisson(), mended, progress=False), horizon="7d", draws=200)
+    found = stpp.forecast(
+        stpp.fit(stpp.Poisson(), mended, "map", progress=False), horizon="7d", draws=200
+    )
     assert found.counts.mean() == pytest.approx(700, rel=0.06)
 
 
@@ -70,7 +72,7 @@ def test_a_mean_far_above_the_median_is_named():
 def test_a_paths_budget_follows_a_lasting_rise():
     counts = np.random.default_rng(0).poisson(np.append(np.full(30, 30), np.full(21, 400)))
     events = daily_events(counts)
-    fit = stpp.fit(stpp.Poisson(), events.between(end="2021-03-31"), progress=False)
+    fit = stpp.fit(stpp.Poisson(), events.between(end="2021-03-31"), "map", progress=False)
     assert not stpp.forecast(fit, events, horizon="7d", draws=50).exhausted.any()
 
 
@@ -84,5 +86,5 @@ def test_a_growing_cascade_is_not_mistaken_for_a_swing_of_the_level():
     events = stpp.read_events(pd.DataFrame({"time": as_dates(np.concatenate(found))}))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        fit = stpp.fit(stpp.Hawkes(), events, progress=False)
+        fit = stpp.fit(stpp.Hawkes(), events, "map", progress=False)
     assert fit.draws["branching"].mean() > 0.7

@@ -109,7 +109,9 @@ class LocalLevel:
     def index(self, time: Floats) -> Ints:
         """Find the epoch of each time."""
         # The allowance puts a time that is on an edge, but for rounding, after it.
-        return np.floor((time - self.folds[0]) / self.epoch + 1e-9).astype(np.int64)
+        epoch = np.floor((time - self.folds[0]) / self.epoch + 1e-9).astype(np.int64)
+        # But a window may end just after its last event, which is still in the last fold.
+        return epoch - (self.is_later(epoch) & (time < self.folds[-1]))
 
     def fold(self, epoch: Ints) -> Ints:
         """Find the fold of each epoch, from 1. All time outside the training window is fold 0."""
@@ -128,7 +130,9 @@ class LocalLevel:
     def epoch_edges(self, start: float, end: float) -> Floats:
         """Return the edges of the epochs, from the first after ``start`` to past ``end``."""
         first, last = self.index(np.array([start, end]))
-        return self.folds[0] + self.epoch * np.arange(first + 1, last + 2)
+        numbers = np.arange(first + 1, last + 2)
+        ends_training = self.is_later(numbers) & ~self.is_later(numbers - 1)
+        return np.where(ends_training, self.folds[-1], self.folds[0] + self.epoch * numbers)
 
     def breaks(self, start: float, end: float) -> Floats:
         """Return the times at which a factor may change."""
