@@ -69,3 +69,8 @@ def pytest_make_parametrize_id(val, argname):
     unless they all collect the same names.
     """
     return argname if isinstance(val, bytes) else None
+
+
+def pytest_collection_modifyitems(items):
+    """Start the longest test first, so that no worker is left with it alone at the end."""
+    items.sort(key=lambda item: not item.name.startswith("test_the_demo_recovers"))
