@@ -13,6 +13,7 @@ from .errors import DataWarning as DataWarning
 from .errors import FitError as FitError
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
+from .evaluate.alerts import alerts as alerts
 from .evaluate.backtest import Backtest as Backtest
 from .evaluate.backtest import backtest as backtest
 from .evaluate.compare import Comparison as Comparison
@@ -50,6 +51,7 @@ from .models.tree_hawkes.model import TreeHawkes as TreeHawkes
 from .plots.page import report as report
 from .predict.catalogs import Catalogs as Catalogs
 from .predict.catalogs import catalogs as catalogs
+from .predict.components import components as components
 from .predict.forecast import forecast as forecast
 from .predict.next_event import NextEvent as NextEvent
 from .predict.next_event import next_event as next_event

@@ -14,10 +14,20 @@ from bayes_stpp.cli.guard import Writes
 from bayes_stpp.errors import InputError
 from bayes_stpp.io.options import ReadOptions
 
+#: The heading in ``--help`` of the data options from each of these on.
+_HEADINGS = {
+    "time": "Data: times",
+    "x": "Data: places",
+    "where": "Data: rows and columns",
+    "encoding": "Data: file format",
+    "covariates": "Data: outside information",
+    "origin": "Data: trips",
+}
 
-def option(metavar: str, text: str, *names: str) -> Any:
+
+def option(metavar: str, text: str, *names: str, heading: str | None = None) -> Any:
     """Declare an option."""
-    return typer.Option(*names, metavar=metavar, help=text)
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=heading)
 
 
 Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Tables of events.")]
@@ -30,14 +40,14 @@ Start = Annotated[str | None, option("T", "The window's start. Earlier events ar
 End = Annotated[str | None, option("T", "The window's end, which is not included.")]
 Seed = Annotated[int, option("N", "The same seed gives the same result.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-Horizon = Annotated[str, option("7d", "How far ahead, in s, min, h, d or w.")]
+Horizon = Annotated[str, option("7d", "How far ahead, in s, min, h, d, w or mo.")]
 Every = Annotated[str | None, option("1d", "The length of a bin. By default, the horizon.")]
 By = Annotated[
     str,
     option(
         "CELLS",
-        "total, grid:10x10, grid:3km, FILE.geojson[:PROPERTY], mark, site, sequence, "
-        "pair, origin or destination.",
+        "total, grid:10x10, grid:3km, FILE.geojson[:PROPERTY], column:NAME, mark, site, "
+        "sequence, pair, origin or destination.",
     ),
 ]
 MinMagnitude = Annotated[float | None, option("M", "Count only events at least this large.")]
@@ -80,13 +90,17 @@ Settings = Annotated[
 def with_data_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command every field of ``ReadOptions``, gathered into its argument ``data``."""
     fields, added = dataclasses.fields(ReadOptions), []
+    heading = None
     for field in fields:
+        heading = _HEADINGS.get(field.name, heading)
         flag, about = f"--{field.name.replace('_', '-')}", field.metadata
         if about["kind"] == bool | None:
             opposite = f"/--{about['metavar']}" if about["metavar"] else ""
-            declared = typer.Option(flag + opposite, help=about["help"], show_default=False)
+            declared = typer.Option(
+                flag + opposite, help=about["help"], show_default=False, rich_help_panel=heading
+            )
         else:
-            declared = option(about["metavar"], about["help"], flag)
+            declared = option(about["metavar"], about["help"], flag, heading=heading)
         kind = inspect.Parameter.KEYWORD_ONLY
         added.append(
             inspect.Parameter(

@@ -134,12 +134,23 @@ def report(
     ] = None,
     every: Annotated[str | None, option("1d", "The length of a bin.")] = None,
     by: Annotated[str | None, option("CELLS", "The cells of the map, as for forecast.")] = None,
+    names: Annotated[
+        str | None, option("COL", "Name each cell by its commonest value in this column.")
+    ] = None,
+    tiles: Annotated[
+        str | None,
+        option("URL|none", "Street tiles, with {z}, {x} and {y}. By default, OpenStreetMap's."),
+    ] = None,
+    tiles_credit: Annotated[
+        str | None, option("TEXT", "The attribution that the tile server asks for.")
+    ] = None,
     draws: args.Draws = 1000,
     seed: args.Seed = 0,
     data: dict[str, Any],
 ) -> None:
-    """Write one HTML page: the forecast, how far to trust it, and why."""
-    fit, events = open_fit(fit_file, files, data)
+    """Write one HTML page: the forecast, its places, and how far to trust it."""
+    fit, events = open_fit(fit_file, files, data, drawn=("map",))
+    server: dict[str, Any] = {} if tiles is None else {"tiles": tiles}
     stpp.report(
         fit,
         events,
@@ -150,5 +161,8 @@ def report(
         by=by,
         draws=draws,
         seed=seed,
+        names=names,
+        tiles_credit=tiles_credit,
+        **server,
     )
     say(str(out))

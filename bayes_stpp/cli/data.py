@@ -26,14 +26,19 @@ def read(files: list[Path], data: dict[str, Any], **options: Any) -> "Events":
     return events
 
 
-def open_fit(path: Path, files: list[Path] | None, data: dict[str, Any]) -> tuple["Fit", "Events"]:
-    """Load a fit, and newer events read as its own were; with no files, its own and any context."""
+def open_fit(
+    path: Path, files: list[Path] | None, data: dict[str, Any], drawn: tuple[str, ...] = ()
+) -> tuple["Fit", "Events"]:
+    """Load a fit, and newer events read as its own were; with no files, its own and any context.
+
+    ``drawn`` names the context that the command shows, whether or not the model reads it.
+    """
     from bayes_stpp.infer.summary import unread
     from bayes_stpp.io.context.attach import CONTEXT_OPTIONS, with_context
     from bayes_stpp.io.options import ReadOptions
 
     fit = stpp.load(path)
-    for note in unread(fit, data):
+    for note in unread(fit, data.keys() - drawn):
         tell(f"Note: {note}")
     if files:
         return fit, read(files, data, like=fit)

@@ -1,13 +1,14 @@
-"""``score`` and ``backtest``."""
+"""``score``, ``backtest`` and ``alerts``."""
 
+import sys
 from typing import Annotated, Any
 
 import bayes_stpp as stpp
 from bayes_stpp.cli import arguments as args
 from bayes_stpp.cli.arguments import option
 from bayes_stpp.cli.data import read
-from bayes_stpp.cli.outputs import Outputs
-from bayes_stpp.cli.printing import say, say_json
+from bayes_stpp.cli.outputs import Outputs, put_table
+from bayes_stpp.cli.printing import say, say_json, tell
 
 AfterTraining = Annotated[str | None, option("T", "The start. By default, where training ended.")]
 
@@ -89,3 +90,46 @@ def backtest(
     bins, cells = result.observed.shape
     say(f"{result.origin[-1] + 1:,} origins, {bins:,} bins, {cells:,} cell(s)\n\n{result!r}\n")
     say("Lower errors are better. Coverage is that of 90% intervals, and should be near 0.9.")
+
+
+@args.with_data_options
+def alerts(
+    fit_file: args.FitFile,
+    files: args.Files,
+    *,
+    start: AfterTraining = None,
+    end: args.End = None,
+    every: Annotated[str, option("1d", "The length of a bin.")] = "1d",
+    by: args.By = "total",
+    rate: Annotated[float, option("0.05", "The share of alerts that may be false.")] = 0.05,
+    min_magnitude: args.MinMagnitude = None,
+    draws: args.Draws = 2000,
+    seed: args.Seed = 0,
+    max_events: args.MaxEvents = None,
+    out: args.Table = None,
+    jobs: args.Jobs = 1,
+    scheduler: args.Scheduler = None,
+    data: dict[str, Any],
+) -> None:
+    """List the bins and cells that ran above their forecast."""
+    fit = stpp.load(fit_file)
+    flagged = stpp.alerts(
+        fit,
+        read(files, data, like=fit),
+        start=start,
+        end=end,
+        every=every,
+        by=by,
+        rate=rate,
+        min_magnitude=min_magnitude,
+        draws=draws,
+        seed=seed,
+        max_events=max_events,
+        workers=args.workers(jobs, scheduler),
+    )
+    tell(
+        f"{len(flagged):,} alert(s) among {flagged.attrs['checked']:,} counts from "
+        f"{flagged.attrs['span']}, at a false-discovery rate of {100 * rate:g}%."
+    )
+    if out or len(flagged) or not sys.stdout.isatty():
+        put_table(flagged, out)

@@ -79,6 +79,30 @@ def fit(
     tell(f"Wrote {out}.")
 
 
+@args.with_data_options
+def update(
+    fit_file: args.FitFile,
+    files: args.Files,
+    *,
+    out: Annotated[Path, option("NEW.nc", "Where to write the new fit."), Writes("fit")],
+    end: args.End = None,
+    method: Annotated[
+        str | None, option("map|svi|nuts|admm", "By default, that of the earlier fit.")
+    ] = None,
+    jobs: args.Jobs = 1,
+    scheduler: args.Scheduler = None,
+    data: dict[str, Any],
+) -> None:
+    """Refit on a fit's own events and newer ones, starting from that fit."""
+    earlier = stpp.load(fit_file)
+    events = read(files, data, like=earlier, end=end)
+    options: dict[str, Any] = {"method": method} if method else {}
+    result = stpp.update(earlier, events, workers=args.workers(jobs, scheduler), **options)
+    result.save(out)
+    say(result.describe(warnings=False))
+    tell(f"Wrote {out}.")
+
+
 def _remove(log: Path | None) -> None:
     if log:
         log.unlink(missing_ok=True)

@@ -20,6 +20,7 @@ from bayes_stpp.cli import (
     predicting,
 )
 from bayes_stpp.cli.guard import guarded
+from bayes_stpp.cli.help import GroupedHelp
 from bayes_stpp.cli.printing import tell
 from bayes_stpp.errors import DataWarning, FitError, FitWarning, InputError, on_command_line
 
@@ -35,7 +36,9 @@ for command in (
     data.inspect,
     fitting.models,
     fitting.fit,
+    fitting.update,
     predicting.forecast,
+    evaluating.alerts,
     next_event.next,
     predicting.simulate,
     evaluating.score,
@@ -47,7 +50,7 @@ for command in (
     next_event.catalogs,
     congestion.congestion,
 ):
-    app.command()(guarded(command))
+    app.command(cls=GroupedHelp)(guarded(command))
 
 
 def _print_version(wanted: bool) -> None:

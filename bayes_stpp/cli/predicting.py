@@ -24,7 +24,14 @@ def forecast(
         str | None, option("T", "The origin. By default, where the events end.")
     ] = None,
     every: args.Every = None,
+    midnight: Annotated[
+        bool, typer.Option("--midnight", help="Begin the bins at the nearest local midnight.")
+    ] = False,
     by: args.By = "total",
+    scenario: Annotated[
+        list[str] | None,
+        option("NAME=VALUE|FILE", "Suppose these covariates from the origin on."),
+    ] = None,
     min_magnitude: args.MinMagnitude = None,
     levels: args.Levels = "50,90",
     exceed: args.Exceed = None,
@@ -55,11 +62,23 @@ def forecast(
         seed=seed,
         max_events=max_events,
         workers=args.workers(jobs, scheduler),
+        midnight=midnight,
+        covariates=_scenario(scenario),
     )
     tell(repr(result))
     outputs.write(result, events)
     if not out:
         put_table(result.to_frame(outputs.levels, outputs.exceed), None)
+
+
+def _scenario(items: list[str] | None) -> str | dict[str, str] | None:
+    if not items:
+        return None
+    if len(items) == 1 and ("=" not in items[0] or Path(items[0]).is_file()):
+        return items[0]
+    if not all("=" in item for item in items):
+        raise InputError("--scenario takes one file, or NAME=VALUE for each covariate to change.")
+    return {name.strip(): value for name, _, value in (item.rpartition("=") for item in items)}
 
 
 @args.with_data_options

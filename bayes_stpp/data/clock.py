@@ -30,6 +30,32 @@ _UNITS = {
     "d|days?|": 1.0,
     "w|weeks?": 7.0,
 }
+#: The mean length of a month in days.
+MONTH = 365.2425 / 12
+_MONTHS = re.compile(r"(\d+)\s*(mo|mos|months?)")
+
+
+class Months(float):
+    """Whole calendar months. As a number it is their mean length in days."""
+
+    count: int
+
+    def __new__(cls, count: int) -> "Months":
+        months = super().__new__(cls, count * MONTH)
+        months.count = count
+        return months
+
+    def __getnewargs__(self) -> tuple[int]:
+        return (self.count,)
+
+    def __mul__(self, factor: float) -> float:
+        return Months(self.count * factor) if isinstance(factor, int) else float(self) * factor
+
+    def __rmul__(self, factor: float) -> float:
+        return self * factor
+
+    def __neg__(self) -> "Months":
+        return Months(-self.count)
 
 
 @storable("clock")
@@ -86,6 +112,8 @@ class Clock:
 
     def length(self, days: float) -> str:
         """Write a length of time to follow "per": ``day``, ``12 hours``."""
+        if isinstance(days, Months):
+            return "month" if days.count == 1 else f"{days.count} months"
         size, name = 1.0, self.unit
         if self.dated and days < 0.9:
             size, name = (HOUR, "hour") if days > 0.99 * HOUR else (HOUR / 60, "minute")
@@ -112,8 +140,20 @@ class Clock:
                 pass
         raise InputError(f"Cannot read {value!r} as a date. Write 2019-01-31 or 2019-01-31T18:00.")
 
+    def period(self, value: DurationLike) -> float:
+        """Read a forecast's horizon or bin: a :meth:`duration`, or months such as ``"3mo"``."""
+        if isinstance(value, Months):
+            return value
+        found = _MONTHS.fullmatch(str(value).lower())
+        if found and self.dated and 0 < int(found[1][:9]) <= 12 * MAX_YEARS:
+            return Months(int(found[1]))
+        return self._length(value, "s, min, h, d, w or mo (whole months)")
+
     def duration(self, value: DurationLike) -> float:
         """Read a positive length of time, such as ``"7d"``, ``"12h"`` or a number of days."""
+        return self._length(value, "s, min, h, d or w")
+
+    def _length(self, value: DurationLike, units: str) -> float:
         length = math.nan
         if isinstance(value, datetime.timedelta | np.timedelta64):
             length = pd.Timedelta(value) / pd.Timedelta(days=1)
@@ -136,7 +176,7 @@ class Clock:
         if not 0 < length < math.inf:
             raise InputError(
                 f"Cannot read {value!r} as a length of time. Give a positive number with one of "
-                "the units s, min, h, d or w, as in 7d."
+                f"the units {units}, as in 7d."
             )
         if self.dated and length > 365.25 * MAX_YEARS:
             raise InputError(
@@ -148,6 +188,10 @@ class Clock:
         """Round down to a whole ``step`` of the wall clock."""
         wall = round(float(self.local(np.array([time]))[0]) * _TICKS)
         return float(self.from_local(np.array([wall - wall % round(step * _TICKS)]) / _TICKS)[0])
+
+    def nearest_midnight(self, time: float) -> float:
+        """Round to the start of this local day, or from noon on to that of the next."""
+        return float(self.from_local(np.floor(self.local(np.array([time])) + 0.5))[0])
 
     def grid(self, origin: float, step: float, start: float, end: float) -> Floats:
         """Return ``origin + k · step`` from the last at or before ``start`` to past ``end``."""
@@ -167,9 +211,12 @@ class Clock:
         return times[max(low - 1, 0) : high + 1]
 
     def shift(self, time: float, length: float) -> float:
-        """Add a length of time. Whole days follow the calendar across a clock change."""
+        """Add a length of time. Whole days and months follow the calendar across a clock change."""
         if not self.dated:
             return time + length
+        if isinstance(length, Months):
+            wall = Clock().stamps(self.local(np.array([time])))
+            return float(self.from_stamps(wall + pd.DateOffset(months=length.count))[0])
         calendar = length == round(length)
         times = np.array([time])
         moved = (np.rint((self.local(times) if calendar else times) * _TICKS)
@@ -178,7 +225,14 @@ class Clock:
 
     def bins(self, start: float, end: float, step: float) -> Floats:
         """Return the edges of bins of length ``step``; the last is cut short at ``end``."""
-        if step == round(step):
+        if isinstance(step, Months):
+            edges = np.array(
+                [self.shift(start, k * step) for k in range(int((end - start) / step) + 2)]
+            )
+            # From 28 February, a month that should end on 31 March would leave a bin of 3 days.
+            if self.stamps(np.array([start]))[0].is_month_end:
+                edges = edges[edges < end - 3.5]
+        elif step == round(step):
             first, last = self.local(np.array([start, end]))
             edges = self.from_local(self.grid(first, step, first, last))
         else:

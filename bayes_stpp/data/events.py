@@ -49,13 +49,24 @@ class Labels:
 @storable("reading")
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """How a table was read: the options, the columns used, the assumptions and the rows dropped."""
+    """How a table was read: the options, the columns used, the assumptions and the rows dropped.
+
+    Attributes
+    ----------
+    name, rows
+        What the input is called, and its number of rows, those dropped included.
+    source
+        An ``io.source.EventSource``, from which other columns can be read. It is not stored.
+    """
 
     options: dict[str, Any] = field(default_factory=dict)
     columns: dict[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     dropped: dict[str, int] = field(default_factory=dict)
     dropped_rows: pd.DataFrame | None = field(default=None, metadata=TRANSIENT)
+    name: str = ""
+    rows: int = 0
+    source: Any = field(default=None, metadata=TRANSIENT)
 
 
 @storable("events")

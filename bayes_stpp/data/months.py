@@ -6,8 +6,6 @@ from bayes_stpp.data.clock import Clock
 from bayes_stpp.data.table import Table
 from bayes_stpp.ops.arrays import Floats, Ints
 
-#: The mean length of a month in days.
-MONTH = 365.2425 / 12
 #: The names of the periods, by their number of months.
 PERIODS = {12: "year", 6: "half year", 3: "quarter", 1: "month"}
 #: Fewer events than this may fall on the same day of their months by chance.

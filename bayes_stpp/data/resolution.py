@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_stpp.data.clock import HOUR, Clock
-from bayes_stpp.data.months import MONTH, PERIODS
+from bayes_stpp.data.clock import HOUR, MONTH, Clock
+from bayes_stpp.data.months import PERIODS
 from bayes_stpp.data.region import distinct
 from bayes_stpp.data.stored import storable
 from bayes_stpp.data.table import Table

@@ -136,14 +136,14 @@ def backtest(
     program, data = observe(fit.program, events)
     clock, cells, length = (
         events.clock,
-        read_cells(by, data, min_magnitude),
-        events.clock.duration(horizon),
+        read_cells(by, data, min_magnitude, events),
+        events.clock.period(horizon),
     )
     if refit is not None and refit < 1:
         raise InputError(f"refit counts origins, so it must be at least 1, not {refit}.")
     origins = _origins(fit, events, start, end, length)
     warn_if_seen(fit, events, origins[0])
-    step = length if every is None else clock.duration(every)
+    step = length if every is None else clock.period(every)
     bins = [clock.bins(low, high, step) for low, high in pairwise(origins)]
     check_size(draws, sum(len(own) - 1 for own in bins), len(cells))
     rng, parts, current, shown = np.random.default_rng(check_seed(seed)), [], fit, data
@@ -159,7 +159,7 @@ def backtest(
             starts = np.array([edges[0] for edges, _ in some])
             process = program.on(shown.between(starts[0], starts[-1]))
             prepared = zip(process.at_origins(params, starts), some, strict=True)
-            one = partial(_from_origin, program, shown, cells, draws, max_events)
+            one = partial(count_from_origin, program, shown, cells, draws, max_events)
             for part in pool.map(one, [(at_origin, *task) for at_origin, task in prepared]):
                 parts.append(part)
                 advance()
@@ -182,7 +182,7 @@ def backtest(
     return Backtest(result, baseline, observed, origin, recorded, average)
 
 
-def _from_origin(
+def count_from_origin(
     program: Program,
     data: Observation,
     cells: Cells,
@@ -192,6 +192,7 @@ def _from_origin(
     edges: Floats,
     seed: int,
 ) -> Counted:
+    """Count paths in the bins ``edges``, shown only the events before the first."""
     future = Future(continuing(program, data, edges[0], edges[-1]), edges[0], edges[-1])
     return count_future(params, future, edges, cells, draws, seed, max_events)
 

@@ -122,10 +122,10 @@ def compare(
     """
     named = _candidates(candidates, grid or {})
     fitted = [item for item in named.values() if isinstance(item, Fit)]
-    clock, length = events.clock, events.clock.duration(horizon)
+    clock, length = events.clock, events.clock.period(horizon)
     if start is None:
         last = events.end if end is None else clock.time(end)
-        held_out = length * max((last - events.start) / 5 // length, 1)
+        held_out = length * max(int((last - events.start) / 5 // length), 1)
         first = max((f.program.events.end for f in fitted), default=clock.shift(last, -held_out))
         start = clock.stamps(np.array([first]))[0]
     if events.region is None and fitted and (region := fitted[0].program.domain.region):

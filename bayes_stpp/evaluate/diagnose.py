@@ -6,6 +6,7 @@ from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.events import Events
 from bayes_stpp.distributions.process import continuous
 from bayes_stpp.errors import InputError, check_seed
+from bayes_stpp.evaluate.advice import suited
 from bayes_stpp.evaluate.backtest import Backtest
 from bayes_stpp.evaluate.calibration import calibration_check
 from bayes_stpp.evaluate.check import Check, Diagnosis
@@ -56,7 +57,9 @@ def diagnose(
     prior = Replicates(process, program.prior_draws(_REPLICATES, seed), seed, most)
     checks += spatial_check(posterior)
     checks += [predictive_check(prior, "prior"), predictive_check(posterior, "posterior")]
-    return Diagnosis(checks if backtest is None else [*checks, calibration_check(backtest)])
+    if backtest is not None:
+        checks.append(calibration_check(backtest))
+    return Diagnosis([suited(check, program) for check in checks])
 
 
 def _latest(data: Observation, most: int, sequences: int) -> Observation:

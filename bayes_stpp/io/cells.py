@@ -7,19 +7,29 @@ from dataclasses import replace
 from bayes_stpp.data import cells
 from bayes_stpp.data.cells import Cells
 from bayes_stpp.data.domain import Observation
+from bayes_stpp.data.events import Events
 from bayes_stpp.data.pairs import pair_domain
 from bayes_stpp.errors import InputError
+from bayes_stpp.io.districts import district_cells
 from bayes_stpp.io.formats.shapes import read_zones, split_suffix
 
 CellsLike = str | os.PathLike[str] | Cells
 _FORMS = (
-    "total, grid:10x10, grid:3km, FILE.geojson[:PROPERTY], mark, site, sequence, pair, origin or "
-    "destination"
+    "total, grid:10x10, grid:3km, FILE.geojson[:PROPERTY], column:NAME, mark, site, sequence, "
+    "pair, origin or destination"
 )
 
 
-def read_cells(by: CellsLike, data: Observation, min_magnitude: float | None = None) -> Cells:
-    """Build the cells that ``by`` describes, for events of at least ``min_magnitude``."""
+def read_cells(
+    by: CellsLike,
+    data: Observation,
+    min_magnitude: float | None = None,
+    events: Events | None = None,
+) -> Cells:
+    """Build the cells that ``by`` describes, for events of at least ``min_magnitude``.
+
+    ``column:NAME`` is read from the table that the ``events`` came from.
+    """
     if min_magnitude is not None:
         if (least := data.domain.least_magnitude) is None:
             raise InputError("A least magnitude needs a model with magnitudes, such as etas.")
@@ -27,12 +37,14 @@ def read_cells(by: CellsLike, data: Observation, min_magnitude: float | None = N
             raise InputError(
                 f"The fit knows only of magnitudes from {least:g} up, not {min_magnitude:g}."
             )
-        return read_cells(by, data).at_least(min_magnitude)
+        return read_cells(by, data, None, events).at_least(min_magnitude)
     if isinstance(by, Cells):
         return by
     text, region = str(by), data.domain.region
     if text == "total":
         return cells.total_cell()
+    if text.startswith("column:"):
+        return district_cells(text.removeprefix("column:"), events, data.domain)
     if text in ("mark", "site", "sequence"):
         labels = data.sequences if text == "sequence" else data.domain.marks
         if not labels:

@@ -12,6 +12,7 @@ from bayes_stpp.io.context.covariates import warn_if_constant
 from bayes_stpp.io.formats.tables import Source, read_sheet
 from bayes_stpp.io.options import ReadOptions
 from bayes_stpp.io.reader import LASTING, EventReader
+from bayes_stpp.io.source import EventSource
 from bayes_stpp.io.trips.counts import read_counts
 
 #: Any of these options makes the rows trips, to be counted by pair of nodes and bin of time.
@@ -61,6 +62,8 @@ def read_events(
     follows_trips = model is not None and model.bins is not None
     are_trips = follows_trips or any(getattr(chosen, name) for name in _TRIPS)
     events = with_context(read_counts(reader) if are_trips else reader.read(), chosen, model)
+    source = EventSource.of(sources, chosen, reader.rows.sheets[0])
+    events = dataclasses.replace(events, reading=dataclasses.replace(events.reading, source=source))
     if chosen.drop_last is not None:
         events = _without_last(events, chosen.drop_last)
     if start is not None or end is not None:

@@ -367,6 +367,8 @@ class EventReader:
             tuple(self.notes),
             self.rows.counts(),
             self.rows.dropped(),
+            self.name,
+            int(self.rows.kept.sum()) + sum(self.rows.counts().values()),
         )
 
 

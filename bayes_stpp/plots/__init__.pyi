@@ -8,6 +8,7 @@ from .checks import qq_plot as qq_plot
 from .checks import residual_map as residual_map
 from .deep_mixture import attention_map as attention_map
 from .deep_mixture import attention_words as attention_words
+from .drivers import components as components
 from .forecasts import fan_chart as fan_chart
 from .forecasts import forecast_map as forecast_map
 from .neural import intensity_curve as intensity_curve

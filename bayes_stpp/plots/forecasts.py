@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 
+from bayes_stpp.data.clock import MONTH, Months
 from bayes_stpp.data.events import Events
 from bayes_stpp.errors import InputError, unknown
 from bayes_stpp.io.output import netcdf_times
@@ -53,16 +54,30 @@ def fan_chart(
         ax.plot(middles, seen[:, chosen].sum(axis=1), "o", **dots)
     style.time_axis(ax, clock)
     place = "" if cell is None else f" in {style.literal(cell)}"
-    ax.set_ylabel(f"events per {clock.length(float(np.diff(forecast.edges)[0]))}{place}")
+    ax.set_ylabel(f"events per {clock.length(_step(forecast))}{place}")
     ax.set_ylim(bottom=0)
     style.legend_above(ax)
     return fonts.add_fallbacks(ax)
 
 
+def _step(forecast: Forecast) -> float:
+    """Return the length of the first bin, in months or whole days if the calendar gave it."""
+    clock, edges = forecast.clock, forecast.edges
+    step, days = (round(float(np.diff(ends)[0]), 9) for ends in (edges[:2], clock.local(edges[:2])))
+    months = Months(round(step / MONTH))
+    if (
+        clock.dated
+        and months.count
+        and np.array_equal(clock.bins(edges[0], edges[-1], months), edges)
+    ):
+        return months if clock.shift(edges[0], months) == edges[1] else days
+    return days if days >= 1 and days == round(days) else step
+
+
 def _observed(forecast: Forecast, events: Events) -> tuple[Floats, np.ndarray]:
     """Count events in the forecast's bins and in twice as many before them, where recorded."""
     edges, clock = forecast.edges, forecast.clock
-    step, before = round(float(edges[1] - edges[0]), 9), max(2 * (len(edges) - 1), 20)
+    step, before = _step(forecast), max(2 * (len(edges) - 1), 20)
     edges = np.append([clock.shift(edges[0], -k * step) for k in range(before, 0, -1)], edges)
     edges = edges[(edges >= events.window.since.min()) & (edges <= events.end)]
     if len(edges) < 2:

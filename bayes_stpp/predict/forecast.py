@@ -26,6 +26,7 @@ from bayes_stpp.predict.counting import (
 )
 from bayes_stpp.predict.posterior import Posterior, observe, spread_out, warn_if_seen
 from bayes_stpp.predict.result import Forecast
+from bayes_stpp.predict.scenario import Scenario, with_scenario
 from bayes_stpp.workers.pool import Workers, WorkersLike
 
 #: Each parameter draw costs a pass over the history, so paths share this many. The error that it
@@ -47,16 +48,30 @@ class Future:
 
     @classmethod
     def of(
-        cls, fit: Posterior, events: Events | None, start: TimeLike | None, horizon: DurationLike
+        cls,
+        fit: Posterior,
+        events: Events | None,
+        start: TimeLike | None,
+        horizon: DurationLike,
+        midnight: bool = False,
     ) -> "Future":
-        """Continue the events, or the fit's own, from ``start`` or from the end of their record."""
+        """Continue the events, or the fit's own, from ``start`` or from the end of their record.
+
+        With ``midnight`` the span begins at the midnight nearest to that origin.
+        """
         program, data = observe(fit.program, events)
         record, clock = program.events if events is None else events, program.domain.clock
-        length, ends = clock.duration(horizon), data.window.end
+        length, ends = clock.period(horizon), data.window.end
+        if midnight and (not clock.dated or record.own_windows or length < 1):
+            raise InputError(
+                "--midnight needs dated events in one shared window, and a --horizon of a day or "
+                "more."
+            )
         if start is None and record.own_windows:
             return cls(program.on(data.between(ends, ends + length)), 0.0, length, ends)
         origin = record.end if start is None else clock.time(start)
-        end, known = clock.shift(origin, length), np.minimum(ends, origin)
+        first = clock.nearest_midnight(origin) if midnight else origin
+        end, known = clock.shift(first, length), np.minimum(ends, origin)
         if origin < data.window.since.min():
             raise InputError(
                 f"The forecast starts at {clock.label(origin)}, before the record does "
@@ -72,7 +87,7 @@ class Future:
                 DataWarning,
                 stacklevel=3,
             )
-        return cls(continuing(program, data, known, end), origin, end)
+        return cls(continuing(program, data, known, end), first, end)
 
 
 def continuing(
@@ -95,6 +110,8 @@ def forecast(
     seed: int = 0,
     max_events: int | None = None,
     workers: WorkersLike = None,
+    midnight: bool = False,
+    covariates: Scenario | None = None,
 ) -> Forecast:
     """Forecast counts by simulating from the posterior predictive distribution.
 
@@ -104,12 +121,13 @@ def forecast(
         The history to continue; by default the training events. Those at or after ``start``
         are never looked at.
     horizon, every
-        The length of the forecast and of its bins, such as ``"7d"``; by default one bin.
+        The length of the forecast and of its bins, such as ``"7d"`` or ``"3mo"``; by default one
+        bin.
     start
         The origin; by default the end of the record.
     by
-        ``"total"``, ``"grid:10x10"``, ``"grid:3km"``, ``"zones.geojson:property"``, ``"mark"``
-        or ``"sequence"``.
+        ``"total"``, ``"grid:10x10"``, ``"grid:3km"``, ``"zones.geojson:property"``,
+        ``"column:NAME"``, ``"mark"`` or ``"sequence"``.
     min_magnitude
         Count only events at least this large, for a model with magnitudes.
     draws
@@ -118,22 +136,36 @@ def forecast(
         The budget of one path. Those that exhaust it are reported.
     workers
         Where batches of paths run: a number of processes, or a Dask scheduler's address.
+    midnight
+        Begin the bins at the local midnight nearest to the origin. Before noon that is the last
+        one, and the first day's count includes the events that are already recorded.
+    covariates
+        A scenario for the covariates by time, from the origin on: a number for each name that is
+        to change, or a table or file with a time column. The history keeps its real values.
     """
-    future = Future.of(fit, events, start, horizon)
+    if covariates is not None:
+        events = with_scenario(fit.program, events, covariates, start)
+    future = Future.of(fit, events, start, horizon, midnight)
+    record = fit.program.events if events is None else events
     if future.offsets is None:
-        warn_if_seen(fit, fit.program.events if events is None else events, future.start)
         shown = future.process.data
+        warn_if_seen(fit, record, max(future.start, float(shown.window.start[0])))
         known = fit.program if events is None else fit.program.with_context(events.context)
         warn_about_record(known, shown, float(shown.window.start[0]), future.end)
     domain = future.process.data.domain
-    cells = read_cells(by, future.process.data, min_magnitude)
-    step = domain.clock.duration(horizon if every is None else every)
+    cells = read_cells(by, future.process.data, min_magnitude, record)
+    step = domain.clock.period(horizon if every is None else every)
     edges = domain.clock.bins(future.start, future.end, step)
     params = spread_out(fit.draws, PARAMETER_DRAWS)
     with Workers.of(workers) as pool:
         counts, exhausted = count_future(
             params, future, edges, cells, draws, check_seed(seed), max_events, pool
         )
+    if midnight:
+        so_far = cells.count(future.process.data.table, edges)
+        if int(counts.max()) + int(so_far.max()) > np.iinfo(counts.dtype).max:
+            counts = counts.astype(np.int32)
+        counts += so_far.astype(counts.dtype)
     warn_about(fit, exhausted)
     warn_if_skewed(counts)
     return Forecast(counts, edges, cells, domain, exhausted)

@@ -6,7 +6,7 @@ import json
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,13 @@ import shapely
 import xarray as xr
 
 from bayes_stpp.data.cells import Cells
-from bayes_stpp.data.clock import Clock
+from bayes_stpp.data.clock import Clock, DurationLike
 from bayes_stpp.data.domain import Domain
 from bayes_stpp.data.projection import FLAT
 from bayes_stpp.errors import DataWarning, InputError
 from bayes_stpp.io.output import atomic, json_text, netcdf_times, write_table
-from bayes_stpp.ops.arrays import Bools, Floats
+from bayes_stpp.ops.arrays import Bools, Floats, Ints
+from bayes_stpp.predict.regrouping import Groups, larger_cells, longer_bins
 
 _BLOCK_ENTRIES = 1 << 24
 
@@ -72,6 +73,35 @@ class Forecast:
     def probability_above(self, count: float) -> xr.DataArray:
         """Return the probability of more than ``count`` events, by bin and cell."""
         return (self.to_xarray()["count"] > count).mean("draw").rename("probability")
+
+    def regroup(self, *, every: DurationLike | None = None, by: Groups | None = None) -> "Forecast":
+        """Add up each draw in longer bins or larger cells, so that the intervals stay right.
+
+        Parameters
+        ----------
+        every
+            The new bins, such as ``"7d"`` or ``"1mo"``. Each must hold whole bins of the old.
+        by
+            ``"total"``; a mapping from every cell's label to its district; or
+            ``"zones.geojson:property"``, where a cell goes to the zone that holds its middle.
+        """
+        result = self
+        if every is not None:
+            kept = longer_bins(self.edges, self.clock, every)
+            group = np.repeat(np.arange(len(kept) - 1), np.diff(kept))
+            result = replace(result._summed(group, len(kept) - 1, -2), edges=self.edges[kept])
+        if by is not None:
+            cells, group = larger_cells(self.cells, self.domain, by, self.counts.any(axis=(0, 1)))
+            result = replace(result._summed(group, len(cells), -1), cells=cells)
+        return result
+
+    def _summed(self, group: Ints, groups: int, axis: int) -> "Forecast":
+        def add(counts: np.ndarray) -> np.ndarray:
+            parts = (counts.compress(group == own, axis) for own in range(groups))
+            return np.stack([part.sum(axis, dtype=np.int32) for part in parts], axis)
+
+        observed = None if self.observed is None else add(self.observed)
+        return replace(self, counts=add(self.counts), observed=observed)
 
     def to_frame(
         self, levels: Sequence[float] = (50, 90), exceed: Sequence[float] = ()

@@ -42,7 +42,7 @@ def empty_events(
     area = None if region is None else read_region(region, crs)
     return Events(
         np.empty(0),
-        Window.of(first, clock.shift(first, clock.duration(horizon)), count=sequences),
+        Window.of(first, clock.shift(first, clock.period(horizon)), count=sequences),
         clock,
         None if area is None else np.empty((0, 2)),
         crs,

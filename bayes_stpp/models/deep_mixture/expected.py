@@ -55,7 +55,7 @@ def expected_counts(
         shape = polygons(shape & _kilometres(within, mixture.region))
         if shape.is_empty:
             raise InputError("That box or polygon lies outside the fit's region.")
-    step = domain.clock.duration(horizon if every is None else every)
+    step = domain.clock.period(horizon if every is None else every)
     edges, draws = domain.clock.bins(future.start, future.end, step), fit.draws
     draws = spread_out(draws, PARAMETER_DRAWS)
     counts = sum(
