@@ -166,7 +166,7 @@ def _has_days(events: Events, domain: Domain, length: float, step: float) -> boo
 def _default_cells(domain: Domain, length: float) -> str:
     if domain.region is None:
         return "origin" if domain.bins is not None else "mark" if domain.marks else "total"
-    across = np.clip(np.sqrt(domain.rate * length), 6, 20)
+    across = np.clip(np.sqrt(domain.rate * length), 10, 20)
     return f"grid:{float(f'{domain.area**0.5 / across:.1g}'):f}km"
 
 

@@ -40,6 +40,11 @@ class Trial:
         """The chance that a true range holds so seldom."""
         return float(stats.binom.cdf(self.held, self.count, 0.9))
 
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether the range missed more often than chance readily explains."""
+        return self.p_value < _DOUBTFUL
+
 
 def gain_over_rival(test: Backtest) -> tuple[float, str]:
     """Return the share by which the CRPS is below that of the better rival, and its name."""
@@ -85,7 +90,7 @@ def verdict(
         return "poor", "Do not rely on this forecast yet: some simulations ran away."
     if trial.p_value < _DAMNING:
         return "poor", "Do not rely on this range: it missed too often in trials."
-    if trial.p_value < _DOUBTFUL:
+    if trial.is_doubtful:
         return "fair", "Use with care: the range missed often in trials."
     if not fit.checked:
         return "fair", "Use with care: the fit's convergence was not checked."

@@ -15,7 +15,7 @@ from bayes_stpp.predict.components import components as components_of
 from bayes_stpp.predict.posterior import Posterior
 
 TITLES = {
-    "level": "Level",
+    "level": "Level, against its mean here",
     "daily": "Time of day",
     "weekly": "Day of the week",
     "yearly": "Time of year",
@@ -69,6 +69,8 @@ def _panel(name: str, part: xr.DataArray, ax: Axes) -> None:
         lambda v, _: f"{100 * (v - 1):+.3g}%" if abs(v - 1) > 1e-9 else "0"
     )
     line: Callable[..., Any] = ax.axhline
+    if name == "level":  # Its scale trades off against the rate's, which would only widen the band.
+        part = part / part.mean("time")
     if name in ("holidays", "zone_covariates"):
         _named_effects(part, ax)
         ax.xaxis.set_major_formatter(change)
@@ -78,7 +80,7 @@ def _panel(name: str, part: xr.DataArray, ax: Axes) -> None:
         _curves(part, ax)
         ax.yaxis.set_major_formatter(change)
     if name == "excitation":
-        ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+        ax.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:.3g}%"))
         ax.set_ylim(bottom=0)
     else:
         line(1, color=style.GREY, linewidth=0.8, zorder=0)

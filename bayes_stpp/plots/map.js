@@ -54,9 +54,10 @@ function drawMap(data, { describe, select, write }) {
   const marks = [];
   for (const cell of [...cells].sort((a, b) => data.mean[0][a] - data.mean[0][b])) { // The busiest lie on top.
     marks[cell] = shape(cell, { className: "cell", color: drawing.shapes ? "#999" : "#333", weight: drawing.shapes ? 0.5 : 1 })
-      .bindTooltip(() => element(describe(cell)), { sticky: true })
       .on("click", () => select(cell))
       .addTo(map);
+    // A tap selects, and the selection is written under the map, where a phone has room for it.
+    if (!matchMedia("(pointer: coarse)").matches) marks[cell].bindTooltip(() => element(describe(cell)), { sticky: true });
   }
   for (const zone of drawing.zones) L.polygon(zone.rings, { ...lines, color: "#555", weight: 0.8 }).addTo(map);
   if (drawing.outline) L.polygon(drawing.outline, { ...lines, color: "#222", weight: 1.2 }).addTo(map);

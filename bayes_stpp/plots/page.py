@@ -99,7 +99,7 @@ def _headline(found: Assessment) -> dict[str, Any]:
         "horizon": wording.length(clock, found.horizon),
         "step": clock.length(found.step),
         "fan": _figure(partial(fan_chart, forecast, found.events), 9, 3),
-        "narrow_fan": _figure(partial(fan_chart, forecast, found.events), 5.4, 3),
+        "narrow_fan": _figure(partial(fan_chart, forecast, found.events), 6.4, 3.6),
     }
 
 
@@ -126,10 +126,7 @@ def _drivers(found: Assessment) -> dict[str, Any] | None:
         drivers.TITLES[name]: _figure(partial(drivers.components, parts, name=name), 4.6, 2.9)
         for name in map(str, parts.data_vars)
     }
-    last = parts.isel(time=-1).median("draw") if "time" in parts.dims else parts
-    now = {name: float(last[name]) for name in ("level", "excitation") if name in parts}
-    known = {name: value for name, value in now.items() if value >= 0}
-    return {"figures": figures, "now": known, "has_band": not found.fit.is_point}
+    return {"figures": figures, "now": wording.drivers(parts), "has_band": not found.fit.is_point}
 
 
 def _backtest(found: Assessment) -> dict[str, Any] | None:

@@ -1,5 +1,6 @@
 """The report's places: their names, their numbers bin by bin, and their shapes on the map."""
 
+import re
 from itertools import pairwise
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 import shapely
 from matplotlib import colormaps, colors
 
+from bayes_stpp.data.events import Labels
 from bayes_stpp.data.region import Region
 from bayes_stpp.errors import InputError
 from bayes_stpp.evaluate.assessment import Assessment
@@ -24,6 +26,8 @@ from bayes_stpp.predict.result import quantiles
 _MAX_EVENTS = 2000
 #: Columns that name grid squares unasked, the most telling first.
 _NAME_COLUMNS = "neighborhood neighbourhood onstreetname streetname street block place".split()
+#: Earthquake catalogues name a place by its distance and bearing from a town.
+_BEARING = re.compile(r"^\d+ ?km [NESW]{1,3} of ")
 
 
 def places(found: Assessment, names: str | None = None) -> dict[str, Any] | None:
@@ -175,6 +179,9 @@ def _names(
             if is_asked:
                 raise
         else:
+            if not is_asked:
+                shortened = np.array([_BEARING.sub("", name) for name in labels.names], object)
+                labels = Labels.of(shortened[labels.codes])
             best = commonest(cells.assign(rows), labels.codes).reindex(shown, fill_value=-1)
             called = [labels.names[code] if code >= 0 else "" for code in best]
             return called, f"Places are named by the commonest {column} among their events."

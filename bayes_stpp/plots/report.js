@@ -20,7 +20,7 @@
   }
 
   function describe(cell) {
-    const detail = data.details[cell] ? ` (${data.details[cell]})` : "";
+    const detail = data.details[cell] ? `\n${data.details[cell]}` : "";
     const change = at("change", cell) === null ? "" : `, a change of ${percent(at("change", cell))}`;
     const usual = data.usual ? `\nUsually ${write(at("usual", cell))}${change}` : "";
     return `${data.titles[cell]}${detail}\n${write(at("mean", cell))} expected, 90% range ${range(cell)}${usual}`;

@@ -1,6 +1,7 @@
-"""The sentences at the top of the report."""
+"""The sentences of the report."""
 
 import numpy as np
+import xarray as xr
 
 from bayes_stpp.data.clock import Clock, Months
 from bayes_stpp.errors import for_caller, listing
@@ -59,14 +60,32 @@ def comparison(found: Assessment) -> str:
     if usual is not None and usual.firm[0].any():
         total = usual.counts[0].sum()
         change = forecast.counts.sum(axis=(1, 2)).mean() / total - 1
-        than = f"{abs(change):.0%} {'above' if change > 0 else 'below'}"
-        than = than if abs(change) >= 0.01 else "about"
+        than = _relative(change)
         parts.append(f"The expected total is {than} the usual {total:,.{int(total < 10)}f}.")
     if not found.events.own_windows and found.origin > forecast.edges[0]:
         so_far = forecast.cells.count(found.data.table, np.array([forecast.edges[0], found.origin]))
         until = forecast.clock.label(found.origin)
         parts.append(f"It includes the {so_far.sum():,} recorded up to {until}.")
     return " ".join(parts)
+
+
+def _relative(change: float) -> str:
+    if abs(change) < 0.01:
+        return "about"
+    return f"{abs(change):.0%} {'above' if change > 0 else 'below'}"
+
+
+def drivers(parts: xr.Dataset) -> str:
+    """Say where the level and the excitation stand at the end of the record."""
+    sentences = []
+    if "level" in parts:
+        level = (parts["level"] / parts["level"].mean("time")).median("draw").dropna("time")
+        change = _relative(float(level[-1]) - 1)
+        sentences.append(f"The level is now {change} its mean over the time shown.")
+    if "excitation" in parts:
+        share = float(parts["excitation"].median("draw").dropna("time")[-1])
+        sentences.append(f"Earlier events trigger about {share:.0%} of the latest rate.")
+    return " ".join(sentences)
 
 
 def evidence(found: Assessment) -> str:
@@ -79,10 +98,12 @@ def evidence(found: Assessment) -> str:
         f"{length(clock, found.horizon)}, the range held in {trial.held} "
         f"({trial.held / trial.count:.0%}; the aim is 90%). "
     )
+    if trial.is_doubtful:
+        text += "Plan on a wider range, and try a refit on recent events. "
     if found.held_out:
-        return text + "The fit had not seen those events."
+        return text + "The fit had not seen the trials' events."
     return text + for_caller(
-        "The fit was trained on those events, which flatters it. For a fair trial, fit with an "
+        "The fit was trained on the trials' events, which flatters it. For a fair trial, fit with an "
         "earlier --end and give the report the whole file."
     )
 

@@ -9,7 +9,7 @@ import xarray as xr
 from torch import Tensor
 
 from bayes_stpp.core.program import Program
-from bayes_stpp.data.clock import HOUR, DurationLike, TimeLike
+from bayes_stpp.data.clock import DurationLike, TimeLike
 from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.events import Events
 from bayes_stpp.data.table import Table
@@ -47,7 +47,8 @@ def components(
 
     ``level[draw, time]`` is the level that earlier events predict at each bin's start.
     ``daily[draw, day_type, hour]``, ``weekly[draw, weekday]`` and ``yearly[draw, day_of_year]``
-    are the cycles. ``holidays[draw, holiday]`` is the factor on the day itself.
+    are the cycles, of which the first two average 1.
+    ``holidays[draw, holiday]`` is the factor on the day itself.
     ``covariates[draw, covariate, time]`` is relative to the covariate's training mean, and
     ``zone_covariates[draw, zone_covariate]`` is for one standard deviation more.
     ``excitation[draw, time]`` is the share of the rate that earlier events triggered.
@@ -114,8 +115,9 @@ def _level_and_excitation(
     recorded = window.recorded(pieces.start)
 
     def ratio(above: Any, below: Any) -> Floats:
-        sums = [np.bincount(slot, recorded * np.asarray(v), len(edges) - 1) for v in (above, below)]
-        return np.divide(*sums, out=np.full(len(edges) - 1, np.nan), where=sums[1] > 0)
+        top = np.bincount(slot, recorded * np.asarray(above), len(edges) - 1)
+        bottom = np.bincount(slot, recorded * np.asarray(below), len(edges) - 1)
+        return top / np.where(bottom > 0, bottom, np.nan)
 
     levels, shares = [], []
     with torch.no_grad():
@@ -169,13 +171,18 @@ def _cycles(calendar: Calendar, draws: Draws) -> Iterator[_Variable]:
             return np.zeros((count_draws(draws), len(wall)))
         return draws[name] @ CYCLES[name].features(wall).T
 
+    hours = _MONDAY + (np.arange(7 * 24, dtype=np.float64) + 0.5) / 24
+    log_week = course("daily", hours) + course("weekend", hours) + course("weekly", hours)
+    week = np.exp(log_week).reshape(-1, 7, 24)
+    # A day with sharper peaks holds more events, and that belongs to its weekday's factor.
+    by_day = week.mean(axis=2)
     if {"daily", "weekend"} & set(calendar.cycles):
         days = {"Mon to Fri": 0, "Sat, Sun": 5} if "weekend" in calendar.cycles else {"all days": 0}
-        walls = [_MONDAY + day + (np.arange(24) + 0.5) * HOUR for day in days.values()]
-        courses = np.stack([course("daily", wall) + course("weekend", wall) for wall in walls], 1)
-        yield "daily", _factor(courses, day_type=list(days), hour=np.arange(24))
-    if "weekly" in calendar.cycles:
-        yield "weekly", _factor(course("weekly", _MONDAY + np.arange(7.0)), weekday=list(DAYS))
+        shapes = np.log(week / by_day[..., None])[:, list(days.values())]
+        yield "daily", _factor(shapes, day_type=list(days), hour=np.arange(24))
+    if {"weekly", "weekend"} & set(calendar.cycles):
+        shares = np.log(by_day / by_day.mean(axis=1, keepdims=True))
+        yield "weekly", _factor(shares, weekday=list(DAYS))
     if "yearly" in calendar.cycles:
         days_of_year = np.arange(1, 366)
         yield "yearly", _factor(course("yearly", days_of_year - 0.5), day_of_year=days_of_year)

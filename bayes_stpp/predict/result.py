@@ -91,7 +91,10 @@ class Forecast:
             group = np.repeat(np.arange(len(kept) - 1), np.diff(kept))
             result = replace(result._summed(group, len(kept) - 1, -2), edges=self.edges[kept])
         if by is not None:
-            cells, group = larger_cells(self.cells, self.domain, by, self.counts.any(axis=(0, 1)))
+            used = self.counts.max(axis=(0, 1)) > 0
+            if self.observed is not None:
+                used |= self.observed.any(axis=0)
+            cells, group = larger_cells(self.cells, self.domain, by, used)
             result = replace(result._summed(group, len(cells), -1), cells=cells)
         return result
 

@@ -55,7 +55,7 @@ def with_scenario(
     values = real.at(edges[:-1])
     rows = np.flatnonzero((edges[:-1] >= first) & (edges[:-1] < last))
     columns = [real.names.index(name) for name in supposed.names]
-    values[np.ix_(rows, columns)] = supposed.at(edges[rows])
+    values[rows[:, None], columns] = supposed.at(edges[rows])
     joined = TimeCovariates(real.names, edges, values)
     return replace(events, context={**events.context, "time_covariates": joined})
 

@@ -3,6 +3,7 @@
 import math
 import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,10 @@ _NODATA = 42113
 
 def read_map(events: Events, options: ReadOptions, notes: list[str]) -> Context:
     """Read ``options.map``, adding to ``notes`` what was assumed."""
+    trips = events.context.get("pairs")
+    if trips is not None and np.isfinite(trips.place).any():  # The report draws nodes on the map.
+        placed = trips.place[np.isfinite(trips.place).all(axis=1)]
+        events = replace(events, place=placed, crs=trips.crs)
     if events.place is None:
         raise InputError("A map needs events with coordinates. Name them with --x and --y.")
     if not isinstance(options.map, str | os.PathLike):
