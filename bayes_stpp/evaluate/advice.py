@@ -16,6 +16,8 @@ def suited(check: Check, program: Program) -> Check:
     finding, _, advice = check.sentence.rpartition("; ")
     if check.passed or not finding or (other := _instead(check.name, advice, program)) is None:
         return check
+    if program.domain.bins is not None:
+        finding = finding.replace("Some marks", "Some pairs of nodes")
     return replace(check, sentence=f"{finding}; {other}.")
 
 
@@ -32,6 +34,8 @@ def _instead(name: str, advice: str, program: Program) -> str | None:
         return "the background is already smooth, so refit on recent events, or use larger cells"
     if "smooth background" in advice and "background" not in options:
         return "try a model with a smooth background, such as hawkes"
+    if name == "mark residuals":
+        return "trust single rows less than the total, and try a refit on recent events"
     if "turn the level" in advice and program.level is not None:
         return "refit on recent events, and plan on a wider interval until then"
     if "level_block" in advice and program.level is None:

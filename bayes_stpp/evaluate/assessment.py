@@ -173,7 +173,9 @@ def _default_cells(domain: Domain, length: float) -> str:
 def _first_trial(fit: Fit, events: Events, length: float, last: float) -> tuple[float, bool]:
     """Return the backtest's first origin, and whether the fit has seen nothing from then on."""
     trained, domain = fit.program.events, fit.program.domain
-    affordable = max(_MAX_EVENTS / (_BACKTEST_DRAWS * domain.rate * length * len(events.window)), 2)
+    # Counts cost by the bin and pair, however many trips each holds.
+    daily = domain.rate if domain.bins is None else domain.kinds / domain.bins.width / 4
+    affordable = max(_MAX_EVENTS / (_BACKTEST_DRAWS * daily * length * len(events.window)), 2)
     counts = range(1, int(min(_MAX_ORIGINS, affordable)) + 1)
     origins = np.array([domain.clock.shift(last, -count * length) for count in counts])
     held_out = bool(origins[0] >= trained.end)

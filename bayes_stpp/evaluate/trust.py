@@ -94,9 +94,9 @@ def verdict(
         return "fair", "Use with care: the range missed often in trials."
     if not fit.checked:
         return "fair", "Use with care: the fit's convergence was not checked."
-    if test is not None and held_out and gain_over_rival(test)[0] < -_WORSE:
-        return "fair", f"Use with care: a {gain_over_rival(test)[1]} did better in trials."
     is_tested = held_out and trial.count >= _ENOUGH_TRIALS
+    if test is not None and is_tested and gain_over_rival(test)[0] < -_WORSE:
+        return "fair", f"Use with care: a {gain_over_rival(test)[1]} did better in trials."
     if failed and is_tested:
         return "fair", "The total can be relied on, but use the details with care."
     if failed:

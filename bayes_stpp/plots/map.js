@@ -151,7 +151,7 @@ function drawMap(data, { describe, select, write }) {
       const scale = document.createElement("i");
       const stops = drawing.colours.map((own, index) => `${own} ${100 * (index / (drawing.colours.length - 1)) ** 2}%`);
       scale.style.background = `linear-gradient(to right, ${stops.join(", ")})`;
-      byId("legend").replaceChildren("Expected events: 0", scale, write(top));
+      byId("legend").replaceChildren("Expected: 0", scale, write(top));
     },
     highlight(cell) {
       ring?.remove();

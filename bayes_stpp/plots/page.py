@@ -88,6 +88,7 @@ def _headline(found: Assessment) -> dict[str, Any]:
     return {
         "span": wording.span(clock, forecast.edges[0], forecast.edges[-1]),
         "expected": summary.number(round(totals.mean()) if totals.mean() > 10 else totals.mean()),
+        "things": "events" if forecast.domain.bins is None else "trips",
         "low": f"{low:,}",
         "high": f"{high:,}",
         "comparison": wording.comparison(found),

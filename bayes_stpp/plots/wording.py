@@ -103,8 +103,8 @@ def evidence(found: Assessment) -> str:
     if found.held_out:
         return text + "The fit had not seen the trials' events."
     return text + for_caller(
-        "The fit was trained on the trials' events, which flatters it. For a fair trial, fit with an "
-        "earlier --end and give the report the whole file."
+        "The fit was trained on the trials' events, which flatters it. For a fair trial, fit with "
+        "an earlier --end and give the report the whole file."
     )
 
 
