@@ -1,6 +1,7 @@
 """How often `alerts` cries wolf on calm records, and how often it finds a local outbreak.
 
-The simulator shares no code with the library. A default Hawkes model is fitted once to each world.
+The simulator shares no code with the library. Each world gets one default fit: Hawkes if its
+events cluster, and else Poisson.
 """
 
 import numpy as np
@@ -11,7 +12,7 @@ import bayes_stpp as stpp
 from experiments.common.study import Study, main
 from experiments.forecasting.changing_world import DELAY, OFFSET, SIDE, START, WEEK, day
 
-ACROSS, TRAINING, RUN, RATE = 4, 56, 3, 0.05
+ACROSS, TRAINING, RUN, RATE = 3, 42, 3, 0.05
 
 
 def _background(days: np.ndarray, rate: float, rng: np.random.Generator) -> np.ndarray:
@@ -41,7 +42,8 @@ def _events(rows: np.ndarray, end: int) -> stpp.Events:
 def _world(per_cell: float, branching: float, runs: int, seed: int) -> dict[str, float]:
     rng = np.random.default_rng([seed, int(per_cell), int(10 * branching)])
     rows = _record(TRAINING + RUN * runs, per_cell * ACROSS**2, branching, rng)
-    fit = stpp.fit(stpp.Hawkes(), _events(rows, TRAINING), progress=False)
+    model = stpp.Hawkes() if branching else stpp.Poisson()
+    fit = stpp.fit(model, _events(rows, TRAINING), progress=False)
 
     def flagged(record: np.ndarray, first: int) -> pd.DataFrame:
         events, by = _events(record, first + RUN), f"grid:{ACROSS}x{ACROSS}"
@@ -71,7 +73,7 @@ def _world(per_cell: float, branching: float, runs: int, seed: int) -> dict[str,
 def outbreaks(study: Study) -> None:
     """Check runs of three days: calm, and with one cell's rate tripled."""
     worlds = [(per_cell, branching) for branching in (0.0, 0.4) for per_cell in (3, 10)]
-    results = study.each(_world, [(*world, study.size(50, 2), study.seed) for world in worlds])
+    results = study.each(_world, [(*world, study.size(40, 2), study.seed) for world in worlds])
     index = pd.MultiIndex.from_tuples(worlds, names=["Events a cell and day", "Branching"])
     caption = f"{ACROSS**2} cells, daily bins, a stated rate of {RATE}."
     study.table("outbreaks", caption, pd.DataFrame(results, index))

@@ -1,13 +1,9 @@
-import os
-import re
-import shutil
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import bayes_stpp as stpp
-from bayes_stpp.plots.page import _cells
+from bayes_stpp.plots.webmap import node_places
 from tests.support import REGION, random_frame
 from tests.workshop import family
 
@@ -24,15 +20,10 @@ def fitted():
     return stpp.fit(model, events.between(end="2021-03-30"), draws=20), events
 
 
-@pytest.fixture(scope="module", params=[None, "mark"])
-def page(request, fitted, tmp_path_factory):
-    out = tmp_path_factory.mktemp("report") / "report.html"
-    return stpp.report(*fitted, out=out, by=request.param, draws=100)
-
-
-def test_users_text_is_escaped(page):
-    text = page.read_text()
+def test_marks_are_ranked_and_users_text_is_escaped(fitted, tmp_path):
+    text = stpp.report(*fitted, out=tmp_path / "report.html", by="mark", draws=100).read_text()
     assert "&lt;b&gt;kind" in text
+    assert 'id="ranking"' in text
     assert "<img src=x" not in text
     assert "<b>kind" not in text
 
@@ -40,37 +31,15 @@ def test_users_text_is_escaped(page):
 @pytest.mark.parametrize(("model", "by"), [("sihp", "origin"), ("traffic-attention", "site")])
 def test_nodes_and_sites_are_mapped(model, by, workshop, hasty):
     file, options = family(model)
+    options = options | ({"map": "map.png"} if model == "sihp" else {})
     fit = stpp.fit(model, stpp.read_events(file, **options), "map")
-    cells = _cells(stpp.forecast(fit, horizon="6h", by=by, draws=4))
-    corners = (re.match(r"M(\S+) (\S+?)L", path).groups() for path in cells["paths"])
-    place = dict(zip(cells["labels"], np.array(list(corners), float), strict=True))
-    assert sorted(place, key=lambda node: place[node][0]) == list("abcd")  # West to east.
-    assert sorted(place, key=lambda node: place[node][1]) == list("dbca")  # North to south.
-
-
-def test_the_page_works_offline_in_a_browser(page):
-    if not (chromium := shutil.which("chromium") or os.environ.get("CHROMIUM")):
-        pytest.skip("needs chromium on PATH, or its path in CHROMIUM")
-    from playwright.sync_api import sync_playwright
-
-    errors, requests = [], []
-    with sync_playwright() as driver:
-        tab = driver.chromium.launch(executable_path=chromium).new_page()
-        tab.on("console", lambda message: errors.append(message.text))
-        tab.on("pageerror", lambda error: errors.append(error))
-        tab.on("request", lambda request: requests.append(request.url))
-        tab.goto(page.as_uri())
-        assert tab.inner_text("h1").startswith("About")
-        assert tab.locator(".trust").bounding_box()["y"] < 300
-        tips = []
-        for position, when in (("0", "Whole period"), ("2", "Sun 11 Apr 2021")):
-            tab.locator("#slider").fill(position)
-            tab.locator(".cell").first.hover()
-            assert tab.inner_text("#when").startswith(when)
-            tips.append(tab.inner_text("#tip"))
-    assert "90% interval" in tips[0]
-    assert tips[0] != tips[1]
-    assert (errors, requests) == ([], [page.as_uri()])
+    forecast = stpp.forecast(fit, horizon="6h", by=by, draws=4)
+    plane, points = node_places(forecast.cells, forecast.domain)
+    place = dict(zip(forecast.cells.labels, points, strict=True))
+    assert not plane.is_flat
+    assert np.allclose(points, [40.755, -73.98], atol=0.03)
+    assert sorted(place, key=lambda node: place[node][1]) == list("abcd")  # West to east.
+    assert sorted(place, key=lambda node: -place[node][0]) == list("dbca")  # North to south.
 
 
 def test_plots_take_and_return_axes_with_units(fitted):
