@@ -16,7 +16,7 @@ def from_the_prior(model, events):
 def test_the_factors_multiply_to_the_rate():
     holidays = pd.DataFrame({"date": ["2021-03-10"], "name": ["$\\Feast$"]})
     events = town.read(town.frame(days=21), holidays=holidays)
-    model = stpp.Poisson(background="uniform", seasonality=("daily", "weekly", "weekend"))
+    model = stpp.Poisson(background="uniform", seasonality=("daily", "weekly"))
     fit = from_the_prior(model, events)
     parts = stpp.components(fit)
     ratios = []
