@@ -96,15 +96,16 @@ def assess(
     cautions = tuple(dict.fromkeys(str(warning.message) for warning in ours))
     origin = events.end if start is None else min(domain.clock.time(start), events.end)
     last = domain.clock.floor(events.end) if midnight else events.end
-    first, held_out = _first_trial(fit, events, length, last)
     test = None
     with warnings.catch_warnings():  # They would repeat what the report says in its own words.
         warnings.simplefilter("ignore", DataWarning)
         warnings.simplefilter("ignore", FitWarning)
+        record = events.after(trained)
+        first, held_out = _first_trial(fit, record, length, last)
         if first < last and not events.own_windows:
             test = backtest(
                 fit,
-                events,
+                record,
                 start=domain.clock.stamps(np.array([first]))[0],
                 horizon=length,
                 every=step,

@@ -110,7 +110,7 @@ function drawMap(data, { describe, select, write }) {
     const dot = { renderer: L.canvas({ pane: "past" }), interactive: false, radius: 1.6, stroke: false, fillColor: "#b3400a", fillOpacity: 0.55 };
     const dots = drawing.events.points.map((point) => L.circleMarker(point, dot));
     const resize = () => {
-      const radius = Math.min((map.getSize().x < 500 ? 1 : 1.4) + 0.7 * Math.max(map.getZoom() - wholeZoom, 0), 4);
+      const radius = Math.min((dots.length < 500 ? 2.2 : map.getSize().x < 500 ? 1 : 1.4) + 0.7 * Math.max(map.getZoom() - wholeZoom, 0), 4);
       for (const one of dots) one.setRadius(radius);
     };
     map.on("zoomend", resize);

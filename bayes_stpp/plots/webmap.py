@@ -93,7 +93,7 @@ class Plane:
         """Write a converted point as a person would look it up."""
         north, east = point
         if self.is_flat:
-            return "x {:.4g}, y {:.4g}".format(*np.array([east, north]) / 1000 / FLAT[self.crs])
+            return "x {:,.6g}, y {:,.6g}".format(*np.array([east, north]) / 1000 / FLAT[self.crs])
         east = (east + 180) % 360 - 180
         return f"{abs(north):.3f}°{'NS'[int(north < 0)]} {abs(east):.3f}°{'EW'[int(east < 0)]}"
 

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_stpp.data.clock import Clock, Months
-from bayes_stpp.errors import for_caller, listing
+from bayes_stpp.errors import listing
 from bayes_stpp.evaluate.assessment import Assessment
 from bayes_stpp.evaluate.trust import Trial, gain_over_rival
 from bayes_stpp.io.parse.rows import FILTERED
@@ -102,9 +102,9 @@ def evidence(found: Assessment) -> str:
         text += "Plan on a wider range, and try a refit on recent events. "
     if found.held_out:
         return text + "The fit had not seen the trials' events."
-    return text + for_caller(
-        "The fit was trained on the trials' events, which flatters it. For a fair trial, fit with "
-        "an earlier --end and give the report the whole file."
+    return text + (
+        "The fit was trained on the trials' events, which flatters it. For a fair trial, end the "
+        "fit earlier and give the report the whole file."
     )
 
 

@@ -65,7 +65,7 @@ def _world(per_cell: float, branching: float, runs: int, seed: int) -> dict[str,
         "Calm runs": runs,
         "With an alert": false_alarms,
         "Outbreaks": len(found),
-        "Found": sum(found),
+        "Found": int(sum(found)),
         "False share": np.mean(elsewhere),
     }
 
