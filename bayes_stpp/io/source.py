@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from bayes_stpp.data.events import Events
-from bayes_stpp.errors import DataWarning
-from bayes_stpp.io.formats.raw_table import RawTable
+from bayes_stpp.errors import DataWarning, InputError
+from bayes_stpp.io.formats.raw_table import RawTable, as_text
 from bayes_stpp.io.formats.tables import Source, read_sheet
 from bayes_stpp.io.options import ReadOptions
 from bayes_stpp.io.reader import EventReader
@@ -46,7 +46,10 @@ class EventSource:
         with warnings.catch_warnings():  # The first reading gave them.
             warnings.simplefilter("ignore", DataWarning)
             sheets = [read_sheet(table, options) for table in self.tables]
-            return EventReader(sheets, options, like).read()
+            reader = EventReader(sheets, options, like)
+            if (as_text(reader.rows.column(column)) == "").all():
+                raise InputError(f"The column {column!r} of {reader.name} is empty. Name another.")
+            return reader.read()
 
 
 def _nothing() -> None:

@@ -16,7 +16,7 @@ from bayes_stpp.evaluate.assessment import Assessment
 from bayes_stpp.io.districts import commonest, labelled_rows
 from bayes_stpp.io.formats.raw_table import squash
 from bayes_stpp.io.output import csv_text
-from bayes_stpp.ops.arrays import Ints
+from bayes_stpp.ops.arrays import Floats, Ints
 from bayes_stpp.plots import style
 from bayes_stpp.plots.webmap import Plane, node_places, overlay, simplified
 from bayes_stpp.plots.wording import span
@@ -24,6 +24,8 @@ from bayes_stpp.predict.result import quantiles
 
 #: The map shows at most this many past events: the latest.
 _MAX_EVENTS = 2000
+#: A district's name is placed by the last so many events, if it holds enough of them.
+_NAMING_EVENTS, _MIN_NAMING_EVENTS = 20_000, 10
 #: Columns that name grid squares unasked, the most telling first.
 _NAME_COLUMNS = "neighborhood neighbourhood onstreetname streetname street block place".split()
 #: Earthquake catalogues name a place by its distance and bearing from a town.
@@ -91,7 +93,10 @@ def _map(found: Assessment, used: np.ndarray) -> tuple[Ints, dict[str, Any] | No
         is_drawn = shapely.area(shapes) > 0
         shown = np.flatnonzero(is_drawn | used)
         shapes = shapes[shown]
-        middles = plane.points(_middles(np.where(is_drawn[shown], shapes, region.outline)))
+        middles = _middles(np.where(is_drawn[shown], shapes, region.outline))
+        if isinstance(cells.labels[0], str):
+            middles = _among_events(found, region, shown, middles)
+        middles = plane.points(middles)
         drawing["shapes"] = [plane.rings(shape) for shape in shapes]
         drawing["outline"] = plane.rings(simplified([region.outline], region)[0])
         drawing["zones"] = _zones(region, plane)
@@ -117,6 +122,17 @@ def _map(found: Assessment, used: np.ndarray) -> tuple[Ints, dict[str, Any] | No
 
 def _middles(shapes: np.ndarray) -> np.ndarray:
     return shapely.get_coordinates(shapely.point_on_surface(shapes))
+
+
+def _among_events(found: Assessment, region: Region, shown: Ints, middles: Floats) -> Floats:
+    """Move each district's name to its most central event, for its outline may be mostly empty."""
+    table = found.data.table[-_NAMING_EVENTS:]
+    cell, middles = found.forecast.cells.assign(table), middles.copy()
+    for index, own in enumerate(shown):
+        if len(xy := table.xy[cell == own]) >= _MIN_NAMING_EVENTS:
+            central = xy[[np.hypot(*(xy - np.median(xy, axis=0)).T).argmin()]]
+            middles[index] = region.projection.align(region.projection.from_km(central))[0]
+    return middles
 
 
 def _zone_names(region: Region) -> tuple[str, ...] | None:

@@ -166,7 +166,7 @@ def _factor(log_factor: Floats, **coords: Any) -> xr.DataArray:
 
 
 def _cycles(calendar: Calendar, draws: Draws) -> Iterator[_Variable]:
-    def course(name: str, wall: Floats) -> Floats:
+    def course(name: str, wall: np.ndarray) -> Floats:
         if name not in calendar.cycles:
             return np.zeros((count_draws(draws), len(wall)))
         return draws[name] @ CYCLES[name].features(wall).T

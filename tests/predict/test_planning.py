@@ -57,6 +57,8 @@ def test_a_column_gives_the_districts(tmp_path):
     fit.save(tmp_path / "fit.nc")
     with pytest.raises(stpp.InputError, match="Give the file"):
         stpp.forecast(stpp.load(tmp_path / "fit.nc"), horizon="1d", by="column:district")
+    with pytest.raises(stpp.InputError, match="is empty"):
+        stpp.forecast(fit, town.read(table.assign(ward="")), horizon="1d", by="column:ward")
     kinds = town.read(table.assign(kind=np.arange(len(table)) % 3))
     with pytest.warns(stpp.DataWarning, match="does not look like districts"):
         stpp.forecast(fit, kinds, horizon="1d", by="column:kind", draws=2)
