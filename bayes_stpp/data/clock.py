@@ -147,7 +147,7 @@ class Clock:
         found = _MONTHS.fullmatch(str(value).lower())
         if found and self.dated and 0 < int(found[1][:9]) <= 12 * MAX_YEARS:
             return Months(int(found[1]))
-        return self._length(value, "s, min, h, d, w or mo (whole months)")
+        return self._length(value, "s, min, h, d or w (or mo for whole months)")
 
     def duration(self, value: DurationLike) -> float:
         """Read a positive length of time, such as ``"7d"``, ``"12h"`` or a number of days."""
