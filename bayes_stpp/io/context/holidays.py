@@ -85,7 +85,7 @@ def _of_table(table: AuxiliaryTable) -> tuple[Ints, pd.Series]:
     names = pd.Series(pd.to_datetime(days, unit="D").strftime("%m-%d"))
     if (column := table.find(*_NAMES)) is not None and column not in columns:
         text = table.text(column).fillna("").str.replace(r"\b(19|20)\d\d\b", "", regex=True)
-        given = pd.Series(text.str.strip().to_numpy(dtype=object))
+        given = pd.Series(text.str.split().str.join(" ").to_numpy(dtype=object))
         is_named = given.str.contains(r"[^\W\d]")
         flags = pd.to_numeric(given.str.lower().replace({"false": "0", "true": "1"}), "coerce")
         if (flags == 0).any():  # A calendar of all days, which marks the holidays.

@@ -23,7 +23,7 @@ def test_a_country_gives_dates_far_past_the_record_and_a_subdivision_adds_its_ow
 def test_a_file_gives_local_dates_with_or_without_names(tmp_path, timezone):
     file = tmp_path / "days.csv"
     file.write_text(
-        "date,name\n2021-12-25,Christmas 2021\n2022-12-25,Christmas 2022\n2022-01-01,\n"
+        "date,name\n2021-12-25,Christmas\xa02021\n2022-12-25,Christmas 2022\n2022-01-01,\n", "utf-8"
     )
     assert read(file, timezone=timezone) == {
         "2021-12-25": "Christmas",
