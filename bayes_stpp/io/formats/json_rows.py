@@ -13,12 +13,7 @@ from bayes_stpp.io.formats.sequences import unpack_sequences
 
 def read_json(text: str, name: str) -> RawTable:
     """Read a list of objects, however it is wrapped."""
-    try:
-        parsed = documents(text, name)
-    except InputError:
-        raise
-    except ValueError as error:
-        raise InputError(f"{name} is not valid JSON: {error}.") from None
+    parsed = documents(text, name, "valid JSON")
     whole = parsed[0] if len(parsed) == 1 else parsed
     records, hints = _records(whole, name), {}
     if not isinstance(records, list) or not all(isinstance(row, dict) for row in records):

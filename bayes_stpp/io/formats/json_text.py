@@ -14,8 +14,8 @@ _SURROGATE = re.compile(r"(?i)(\\\\|\\ud[89ab]\w\w\\ud[c-f]\w\w)|\\ud[89a-f][0-9
 _NEXT = re.compile(r"\S")
 
 
-def documents(text: str, name: str) -> list[Any]:
-    """Parse one document, or the many of JSON Lines. A ``ValueError`` says what is malformed."""
+def documents(text: str, name: str, expected: str) -> list[Any]:
+    """Parse one document, or the many of JSON Lines. A refusal says what was ``expected``."""
     if "\\ud" in text or "\\uD" in text:  # Cutting a text to length can halve an emoji.
         text = _SURROGATE.sub(lambda found: found[1] or "\ufffd", text)
     parsed, position = [], 0
@@ -26,6 +26,8 @@ def documents(text: str, name: str) -> list[Any]:
             parsed.append(document)
     except RecursionError:
         raise _too_deep(name) from None
+    except ValueError as error:
+        raise InputError(f"{name} is not {expected}: {error}.") from None
     check_nesting(parsed, name)
     return parsed
 

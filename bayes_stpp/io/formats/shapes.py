@@ -115,10 +115,5 @@ def _from_gis(path: Path) -> _Parsed:
 
 def _document(path: Any, name: str) -> Any:
     text = files.decode_text(files.read_bytes(path), name, None)[0]
-    try:
-        parsed = documents(text, name)
-    except InputError:
-        raise
-    except ValueError as error:
-        raise InputError(f"{name} is not GeoJSON, a shapefile or a GeoPackage: {error}.") from None
+    parsed = documents(text, name, "GeoJSON, a shapefile or a GeoPackage")
     return parsed[0] if len(parsed) == 1 else {"features": parsed}

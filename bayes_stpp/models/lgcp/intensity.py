@@ -116,12 +116,7 @@ class CoxIntensity(Intensity):
         return lambda params: terms(params)[1]
 
     def terms(self, events: Table, queries: Table, segments: Segments) -> Terms:
-        cuts, sequences = (
-            self.cuts(segments.end.max(initial=self.field.start)),
-            np.unique(segments.sequence),
-        )
-        breaks = Table.of(np.tile(cuts, len(sequences)), sequence=sequences.repeat(len(cuts)))
-        pieces, parent = segments.split(breaks)
+        pieces, parent = segments.cut(self.cuts(segments.end.max(initial=self.field.start)))
         base, index = self.background.terms(events, queries, pieces), self._index(queries)
         mean, periods = self.mean_factor(pieces.start), self._periods(queries.time, pieces.start)
         owner, zeros = torch.from_numpy(parent), torch.zeros(len(segments), dtype=torch.float64)

@@ -29,7 +29,6 @@ _LEAD_IN_SHARE, _MIN_LEAD_IN = 0.25, 40
 _PANEL = 1.0
 #: States are evaluated in chunks whose arrays hold about this many numbers, to stay in cache.
 _CHUNK = 400_000
-_NO_SEGMENTS = Segments(np.empty(0, dtype=np.int64), np.empty(0), np.empty(0))
 
 
 class NetworkIntensity(Intensity):
@@ -54,7 +53,7 @@ class NetworkIntensity(Intensity):
         return terms
 
     def log_rate(self, events: Table, queries: Table) -> Term:
-        plan = _Plan(self.network, events, queries, _NO_SEGMENTS, self.quadrature)
+        plan = _Plan(self.network, events, queries, Segments.none(), self.quadrature)
         if self.background is None:
             return lambda params: plan(params)[0].log()
         base = self.background.log_rate(events, queries)
@@ -65,7 +64,7 @@ class NetworkIntensity(Intensity):
         return lambda params: terms(params)[1]
 
     def total_rate(self, events: Table, queries: Table) -> Term:
-        plan = _Plan(self.network, events, queries, _NO_SEGMENTS, self.quadrature)
+        plan = _Plan(self.network, events, queries, Segments.none(), self.quadrature)
         if self.background is None:
             return plan.totals
         base = self.background.total_rate(events, queries)

@@ -33,7 +33,6 @@ from bayes_stpp.ops.caches import njit
 #: Offspring are spread over at least about this share of the region, so a leaf that shrinks to
 #: nothing receives none, and cannot become a spike too fine for the quadrature.
 MIN_LEAF = 2e-4
-_NO_SEGMENTS = Segments(np.empty(0, dtype=np.int64), np.empty(0), np.empty(0))
 
 
 def interaction(params: Any) -> Any:
@@ -122,7 +121,7 @@ class TreeIntensity(Intensity):
         return owed
 
     def log_rate(self, events: Table, queries: Table) -> Term:
-        terms = self.terms(events, queries, _NO_SEGMENTS)
+        terms = self.terms(events, queries, Segments.none())
         return lambda params: terms(params)[0]
 
     def integral(self, events: Table, segments: Segments) -> Term:
