@@ -13,7 +13,7 @@ In a fit of format 1, a drift reweights the anchors towards where events have la
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -51,6 +51,17 @@ class Anchors:
     xy: Floats
     cell: Ints
     by_mark: bool = False
+
+
+class Blobs(NamedTuple):
+    """A layer as Gaussians, each cut to the region and scaled back up to its weight.
+
+    The weights sum to 1. A scale of 0 stands for points. With no blobs the layer is uniform.
+    """
+
+    centres: Floats
+    weights: Floats
+    scale: float
 
 
 class Layers:
@@ -108,6 +119,15 @@ class Layers:
                     on_nodes = np.bincount(lattice.node[first:stop], seen, len(mass)) / mass
                     row[rows] = lattice.density(on_nodes, queries.xy[rows]) / total
         return density
+
+    def blobs(self, mark: int, fold: int) -> list[Blobs]:
+        """Return each layer as one mark sees it in one fold."""
+        first, stop, skip, resume = np.ravel(self._visible(np.array([mark]), np.array([fold])))
+        seen, blobs = np.r_[first:skip, resume:stop], []
+        for lattice in self._lattices:
+            nodes, counts = np.unique(lattice.node[seen], return_counts=True)
+            blobs.append(Blobs(lattice.centres[nodes], counts / max(len(seen), 1), lattice.scale))
+        return blobs
 
     def masses(self, inside: Inside, flat: Floats, mark: Ints, fold: Ints) -> Floats:
         """Integrate over shapes that tile the region, ``[queries, scales, shapes]``."""
@@ -283,6 +303,11 @@ class Surface:
         fold = self._fold(queries.time)
         layers = tensor(np.hstack([s.masses(inside, flat, queries.mark, fold) for s in self._sets]))
         return lambda params: params["surface"][0] * base(params) + params["surface"][1:] @ layers
+
+    def blobs(self, events: Table, time: float, mark: int) -> list[Blobs]:
+        """Return the layers at a time, given the earlier events, leaving out drift."""
+        fold = int(self._fold(np.array([time]))[0])
+        return [blobs for layers in self._sets for blobs in layers.blobs(mark, fold)]
 
     def tile_masses(self, tiling: Tiling, kinds: int) -> Term:
         """Return the mass in each tile, ``[(folds + 1) · kinds, tiles]``; see :meth:`row`."""
