@@ -15,6 +15,11 @@ from bayes_stpp.ops.arrays import Floats
 ADDRESS_SCALE = 0.05
 #: Fewer exact repeats than this share of events, or than three, are taken for chance.
 _CHANCE_REPEATS = 0.002
+#: Neighbours are counted for at most this many events.
+_SAMPLE = 4000
+#: Places crowd within a radius if near pairs are this many times those out to twice as far. In a
+#: plane chance gives a third, and along a road 1. It must also concern this share of the places.
+_CROWDING, _CROWDED_SHARE = 1.5, 0.01
 _TICKS = {
     "the day": 1.0,
     "the hour": HOUR,
@@ -39,11 +44,19 @@ class Resolution:
         The least spatial scale in km; zero if places do not repeat.
     repeats
         The share of events at exactly the place of an event at another time.
+    near_repeats
+        If too few do so, the share of events that do within metres.
     """
 
     time: float = 0.0
     space: float = 0.0
     repeats: float = 0.0
+    near_repeats: float = 0.0
+
+    @property
+    def recurs(self) -> bool:
+        """Whether events come back to the same addresses, and a least scale blurs those."""
+        return self.space > 0 and max(self.repeats, self.near_repeats) >= _CHANCE_REPEATS
 
     @classmethod
     def detect(
@@ -59,7 +72,8 @@ class Resolution:
         visits = 1 + int(np.diff(ordered, axis=0).any(axis=1).sum())
         repeats = 1 - len(places) / visits
         if visits - len(places) < 3 or repeats < _CHANCE_REPEATS or len(places) < 2:
-            return cls(tick, 0.0, repeats)
+            near = crowding(places, ADDRESS_SCALE / 2) if on_earth else 0.0
+            return cls(tick, ADDRESS_SCALE if near else 0.0, repeats, near)
         from scipy.spatial import KDTree
 
         # With few repeats most places are seen once, so only the closest show the true spacing.
@@ -76,11 +90,37 @@ class Resolution:
             names = {tick: name for name, tick in _TICKS.items()} if clock.dated else {}
             notes.append(f"Most times are rounded to {names.get(self.time, f'{self.time:.3g}')}.")
         if self.space:
+            how = "within metres" if self.near_repeats else "exactly"
             notes.append(
-                f"{self.repeats:.1%} of events repeat a place exactly, so places are taken as "
-                f"rounded to about {self.space:.3g} km."
+                f"{self.near_repeats or self.repeats:.1%} of events repeat a place {how}, so "
+                f"places are taken as rounded to about {self.space:.3g} km."
             )
         return notes
+
+
+def spaced_sample(xy: Floats) -> Floats:
+    """Take a few thousand of some places, the same whatever their order."""
+    if len(xy) <= _SAMPLE:
+        return xy
+    return xy[np.lexsort(xy.T)[np.linspace(0, len(xy) - 1, _SAMPLE).astype(np.int64)]]
+
+
+def neighbours(xy: Floats, sample: Floats, radii: list[float]) -> Floats:
+    """Count the others within each radius of a sample of some places, ``[radii, sample]``."""
+    from scipy.spatial import KDTree
+
+    tree = KDTree(xy, balanced_tree=False, compact_nodes=False)
+    return np.array([tree.query_ball_point(sample, r, return_length=True) for r in radii]) - 1.0
+
+
+def crowding(places: Floats, radius: float) -> float:
+    """Return the share of distinct places that repeat one within a radius; 0 if chance would do."""
+    sample = spaced_sample(places)
+    inner, outer = neighbours(places, sample, [radius, 2 * radius])
+    # Each place has one vote, so that one crowd does not speak for all.
+    near, far = (inner / outer.clip(1)).sum(), ((outer - inner) / outer.clip(1)).sum()
+    least = max(_CROWDING * far + 4 * np.sqrt(near + far), _CROWDED_SHARE * len(sample))
+    return float(np.mean(inner / (1 + inner))) if near > least else 0.0
 
 
 def _tick(times: Floats, clock: Clock) -> float:

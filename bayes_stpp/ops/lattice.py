@@ -40,12 +40,30 @@ class Lattice:
 
     def density(self, weights: Floats, queries: Floats) -> Floats:
         """Return Σ weights[node] · N(query; centre, scale² I) for each query."""
+        keys, offsets = self._placed(queries)
+        order, sums = np.argsort(keys), np.empty(len(queries))
+        sums[order] = _smooth(self._keys, weights, keys[order], offsets[order])
+        return sums / (2 * math.pi * self.scale**2)
+
+    def running(
+        self, node: Ints, weights: Floats, first: Ints, stop: Ints, queries: Floats
+    ) -> Floats:
+        """Return ``density`` where each query sees only the weights from ``first`` to ``stop``.
+
+        ``node`` gives the node of each weight. The cost is linear if there are few ranges, and
+        those that begin differently do not overlap.
+        """
+        keys, offsets = self._placed(queries)
+        order, sums = np.lexsort((keys, stop, first)), np.empty(len(queries))
+        ranges = first[order], stop[order]
+        sums[order] = _running(self._keys, node, weights, *ranges, keys[order], offsets[order])
+        return sums / (2 * math.pi * self.scale**2)
+
+    def _placed(self, queries: Floats) -> tuple[Ints, Floats]:
+        """Return each query's nearest node, and its offset from that in spacings."""
         scaled = queries / self._spacing
         nearest = np.floor(scaled + 0.5)
-        keys, sums = _key(nearest.astype(np.int64)), np.empty(len(queries))
-        order = np.argsort(keys)
-        sums[order] = _smooth(self._keys, weights, keys[order], (scaled - nearest)[order])
-        return sums / (2 * math.pi * self.scale**2)
+        return _key(nearest.astype(np.int64)), scaled - nearest
 
 
 def _key(index: Ints) -> Ints:
@@ -79,4 +97,27 @@ def _smooth(keys: Ints, weights: Floats, at_keys: Ints, offsets: Floats) -> Floa
                     total += weights[node] * bells[1, keys[node] - base]
                     node += 1
             sums[query] += total * bells[0, column]
+    return sums
+
+
+@njit()
+def _running(
+    keys: Ints, node: Ints, weights: Floats, first: Ints, stop: Ints, at_keys: Ints, offsets: Floats
+) -> Floats:
+    sums, on_nodes = np.empty(len(at_keys)), np.zeros(len(keys))
+    low = opened = added = 0
+    while low < len(at_keys):
+        high = low + 1
+        while high < len(at_keys) and first[high] == first[low] and stop[high] == stop[low]:
+            high += 1
+        if first[low] != opened:
+            for point in range(opened, added):
+                on_nodes[node[point]] = 0.0
+            opened = added = first[low]
+        for point in range(added, stop[low]):
+            on_nodes[node[point]] += weights[point]
+        found = _smooth(keys, on_nodes, at_keys[low:high], offsets[low:high])
+        for query in range(low, high):
+            sums[query] = found[query - low]
+        added, low = stop[low], high
     return sums

@@ -5,13 +5,15 @@
 Each is the posterior mean of a gamma factor, (1 + v · observed) / (1 + v · expected). Its variance
 v is learned, and at 0 the factor is 1. The drift observes the discounted counts of earlier epochs,
 and expects a district to have its share of the surface, and a mark its share of the training.
-The cycle observes the training counts outside the fold of t, so that no event explains itself.
+The cycle observes the training counts of the folds before t, so that no event explains itself.
 
 The usual shares are only estimates. So events after the training window first bring them up to
-date, as further training events would, and the drift is a departure from that.
+date, as further training events would, and the drift is a departure from that. A growing surface
+does so for districts by itself.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -41,6 +43,8 @@ _EPOCHS_PER_FOLD, _LONGEST_EPOCH = 3, 14.0
 _PHASES = ((7, 24), (7, 12), (2, 12), (2, 6), (2, 3), (7, 1), (2, 1), (1, 12), (1, 6), (1, 3))
 #: A cycle needs this many training events for each phase and unit.
 _EVENTS_PER_PHASE = 2.0
+#: Finds a surface's stage at each time.
+Stage = Callable[[Floats], Ints]
 
 
 @storable("local level")
@@ -56,6 +60,8 @@ class LocalLevel:
         The kinds of day and the parts of a day, which together make the phases.
     training
         The fold, phase and unit of each training event, as one number.
+    causal
+        If not, as in formats 1 and 2, a fold sees later folds too, and the surface does not grow.
     """
 
     tiling: Tiling | None
@@ -66,6 +72,7 @@ class LocalLevel:
     days: int = 1
     hours: int = 1
     training: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    causal: bool = False
 
     @classmethod
     def of(
@@ -85,7 +92,8 @@ class LocalLevel:
         )
         days, hours = next(usable, (1, 1))
         bare = cls(*layout, days, hours)
-        return cls(*layout, days, hours, bare.stratum(events.time) * size + bare.locate(events))
+        training = bare.stratum(events.time) * size + bare.locate(events)
+        return cls(*layout, days, hours, training, causal=True)
 
     @property
     def name(self) -> str:
@@ -146,22 +154,40 @@ class LocalLevel:
 
     @cached_property
     def _observed(self) -> Floats:
-        """The training counts outside each fold, ``[folds + 1, phases, units]``."""
+        """The training counts that each fold sees, ``[folds + 1, phases, units]``."""
         shape = len(self.folds), self.phases, self.size
         counts = np.bincount(self.training, minlength=math.prod(shape)).reshape(shape)
-        return (counts.sum(axis=0) - counts).astype(float)
+        seen = counts.sum(axis=0) - counts
+        if self.causal:
+            seen[1:] = counts[:-1].cumsum(axis=0)
+        return seen.astype(float)
 
     @cached_property
-    def usual(self) -> Floats:
-        """Each unit's share of the training events outside each fold, ``[folds + 1, units]``."""
+    def _shares(self) -> Floats:
         counts = self._observed.sum(axis=1)
         return counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
 
     @cached_property
+    def usual(self) -> Floats:
+        """Each unit's share of the training events, for each fold, ``[folds + 1, units]``."""
+        return self._shares[[0] * len(self.folds)] if self.causal else self._shares
+
+    @cached_property
     def by_phase(self) -> Floats:
         """The observed and the expected counts of the cycle, ``[2, strata, units]``."""
-        expected = self._observed.sum(axis=2, keepdims=True) * self.usual[:, None]
+        expected = self._observed.sum(axis=2, keepdims=True) * self._shares[:, None]
         return np.stack([self._observed, expected]).reshape(2, -1, self.size)
+
+    @property
+    def follows_surface(self) -> bool:
+        """Whether its usual shares are those of a growing surface."""
+        return self.causal and self.tiling is not None
+
+    def usual_row(self, epoch: Ints, stage: Stage | None) -> Ints:
+        """Find each epoch's row of the usual shares: its fold, or the stage at its start."""
+        if stage is None or not self.follows_surface:
+            return self.fold(epoch)
+        return stage(self.folds[0] + self.epoch * (epoch + 1e-6))
 
     def is_later(self, epoch: Ints) -> Bools:
         """Tell which epochs follow the training window."""
@@ -170,7 +196,7 @@ class LocalLevel:
     def drift(self, sd: Any, recent: Any, later: Any | None, usual: Any) -> Any:
         """Return the drift from ``[..., units]`` counts: discounted, and since the training."""
         update = 1.0
-        if later is not None:
+        if later is not None and not self.follows_surface:
             known = len(self.training) * usual + _STEADYING
             update = ((known + later) / (known + later.sum(-1)[..., None] * usual)).clip(
                 max=_HIGHEST
@@ -198,7 +224,9 @@ class LocalFactors:
         Each moment's row in the drift and in the cycle.
     """
 
-    def __init__(self, level: LocalLevel, events: Table, moments: Table) -> None:
+    def __init__(
+        self, level: LocalLevel, events: Table, moments: Table, stage: Stage | None
+    ) -> None:
         self._level = level
         # An event first counts in the epoch after its own.
         epochs = np.concatenate([level.index(moments.time), level.index(events.time) + 1])
@@ -213,7 +241,7 @@ class LocalFactors:
         if (is_later := level.is_later(epoch + first - 1)).any():
             self._later = linear_scan(self._continues, self._counts * tensor(is_later)[:, None])
         self._gap = tensor(np.diff(epoch, prepend=0).clip(0))
-        self._fold = torch.from_numpy(level.fold(epoch + first))
+        self._usual_row = torch.from_numpy(level.usual_row(epoch + first, stage))
         self._by_phase = torch.from_numpy(level.by_phase)
         self._has_cycle = level.phases > 1
         self.row, self.stratum = row[: len(moments)], level.stratum(moments.time)
@@ -221,12 +249,12 @@ class LocalFactors:
     def __call__(self, params: Params, usual: Tensor) -> tuple[Tensor, Tensor]:
         """Return the drift, ``[rows, units]``, and the cycle, ``[strata, units]``.
 
-        ``usual`` is the share that the drift expects of each unit, ``[folds + 1, units]``.
+        ``usual`` is the share that the drift expects of each unit; see ``usual_row``.
         """
         fading = -self._level.epoch / params[f"{self._level.name}_drift_memory"]
         recent = linear_scan(self._continues * (self._gap * fading).exp(), self._counts)
         sd = params[f"{self._level.name}_drift_sd"]
-        drift = self._level.drift(sd, recent, self._later, usual.index_select(0, self._fold))
+        drift = self._level.drift(sd, recent, self._later, usual.index_select(0, self._usual_row))
         if not self._has_cycle:
             return drift, torch.ones_like(self._by_phase[0])
         return drift, ratio(params[f"{self._level.name}_cycle_sd"], *self._by_phase)
@@ -241,9 +269,8 @@ class LocalPaths:
         ``[paths, units]``, in the current epoch.
     """
 
-    def __init__(self, level: LocalLevel, usual: Term, launch: Launch) -> None:
+    def __init__(self, level: LocalLevel, usual: Term, launch: Launch, stage: Stage | None) -> None:
         self._level, self._launch = level, launch
-        self._usual_of, self._fold = usual, -1
         draws, draw, history = launch.draws, launch.draw, launch.history
         self._sd = draws[f"{level.name}_drift_sd"][draw, None]
         self._now = int(level.index(np.array([launch.start]))[0])
@@ -259,19 +286,18 @@ class LocalPaths:
         if level.phases > 1:
             self._cycle_sd = draws[f"{level.name}_cycle_sd"][draw]
         self._cycle_peak = ratio(self._cycle_sd.max(), *level.by_phase).max(axis=0).clip(1)
+        self._edges, self._first = level.epoch_edges(launch.start, launch.end), self._now
+        epochs = self._now + np.arange(len(self._edges) + 1)
+        rows, self._row = np.unique(level.usual_row(epochs, stage), return_inverse=True)
+        with torch.no_grad():
+            shares = [usual(params_at(draws, i)).numpy()[rows] for i in range(count_draws(draws))]
+        self._usual = np.stack(shares, axis=1)
         self._refresh()
-        self._edges = level.epoch_edges(launch.start, launch.end)
         launch.watch(self._edges, self._observe)
 
     def _refresh(self) -> None:
-        if (fold := int(self._level.fold(np.array(self._now)))) != self._fold:
-            draws, self._fold = self._launch.draws, fold
-            with torch.no_grad():
-                rows = [
-                    self._usual_of(params_at(draws, i))[fold] for i in range(count_draws(draws))
-                ]
-            self._usual = torch.stack(rows).numpy()[self._launch.draw]
-        self.drift = self._level.drift(self._sd, self._recent, self._later, self._usual)
+        usual = self._usual[self._row[self._now - self._first]][self._launch.draw]
+        self.drift = self._level.drift(self._sd, self._recent, self._later, usual)
         self._peak = (self.drift * self._cycle_peak).max(axis=1)
 
     def _observe(self, events: Table, end: float) -> None:

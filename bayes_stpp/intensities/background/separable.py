@@ -16,7 +16,7 @@ from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.background.calendar import Calendar, Slots
 from bayes_stpp.intensities.background.drift import DriftPaths
 from bayes_stpp.intensities.background.local import LocalLevel, LocalPaths
-from bayes_stpp.intensities.background.surface import Surface
+from bayes_stpp.intensities.background.mixture import Mixture
 from bayes_stpp.intensities.background.tilt import Tilt
 from bayes_stpp.intensities.base import Intensity, Params, Split, SplitTerms, Term, Terms, joined
 from bayes_stpp.intensities.paths import Launch, Paths, Step, thin, times_within
@@ -35,7 +35,7 @@ class Background(Intensity):
     def __init__(
         self,
         calendar: Calendar,
-        surface: Surface | None,
+        surface: Mixture | None,
         places: LocalLevel | None = None,
         marks: LocalLevel | None = None,
         kinds: int = 1,
@@ -73,15 +73,15 @@ class Background(Intensity):
         after = np.nextafter(queries.time, np.inf)
         slots = self.slots(segments.start, segments.end, queries.time, after)
         slot, mark = torch.from_numpy(slots.index(queries.time)), torch.from_numpy(queries.mark)
-        density = None
-        if self.surface is not None and len(queries):
-            density = self.surface.density(events, queries)
-        pieces, parent = segments.cut(self._breaks(slots, cells))
+        density, surface = None, self.surface and self.surface.given(events)
+        if surface is not None and len(queries):
+            density = surface.density(events, queries)
+        pieces, parent = segments.cut(self._breaks(surface, slots, cells))
         integrate, segment = slots.integrator(pieces.start, pieces.end), torch.from_numpy(parent)
         middles = Table.of((pieces.start + pieces.end) / 2, sequence=pieces.sequence)
         by_tile = cells is not None and cells.tiling is not None
         by_mark = cells is not None and not by_tile
-        of_places = self._of_places(events, queries, middles, cells if by_tile else None)
+        of_places = self._of_places(surface, events, queries, middles, cells if by_tile else None)
         of_marks = self._of_marks(events, queries, middles if by_mark else middles[:0])
 
         def terms(params: Params) -> Split:
@@ -101,19 +101,26 @@ class Background(Intensity):
 
         return terms
 
-    def _breaks(self, slots: Slots, cells: LevelCells | None) -> Floats:
+    def _breaks(self, surface: Mixture | None, slots: Slots, cells: LevelCells | None) -> Floats:
         """Return the times at which the cells' shares may change."""
         if cells is None:
             return np.empty(0)
         local = self.marks if cells.tiling is None else self.places
-        if local is not None:
-            return local.breaks(slots.edges[0], slots.edges[-1])
-        return np.empty(0) if self.surface is None else self.surface.folds
+        breaks = np.empty(0) if local is None else local.breaks(slots.edges[0], slots.edges[-1])
+        # The folds of a surface that does not grow end with epochs.
+        if surface is None or not (local is None or local.follows_surface):
+            return breaks
+        return np.union1d(breaks, surface.edges)
 
     def _of_places(
-        self, events: Table, queries: Table, moments: Table, cells: LevelCells | None
+        self,
+        surface: Mixture | None,
+        events: Table,
+        queries: Table,
+        moments: Table,
+        cells: LevelCells | None,
     ) -> _Shares | None:
-        surface, kinds, tiles = self.surface, self._kinds, cells.tiling if cells else None
+        kinds, tiles = self._kinds, cells.tiling if cells else None
         if surface is None or (self.places is None and tiles is None):
             return None
         if self.places is None:
@@ -125,7 +132,7 @@ class Background(Intensity):
         cell = np.zeros(len(tiling), np.int64) if tiles is None else tiles.locate(tiling.centres())
         moments = moments[:0] if tiles is None else moments
         base = np.concatenate([surface.row(queries, kinds), surface.row(moments, kinds)])
-        tilt = Tilt(self.places, events, queries, moments, base, cell)
+        tilt = Tilt(self.places, events, queries, moments, base, cell, surface.stage)
         masses = surface.tile_masses(tiling, kinds)
 
         def tilted(params: Params) -> tuple[Tensor, Tensor]:
@@ -143,14 +150,14 @@ class Background(Intensity):
         cell = np.arange(self._kinds) * (len(moments) > 0)
         base = np.zeros(len(queries) + len(moments), dtype=np.int64)
         tilt = Tilt(self.marks, events, queries, moments, base, cell)
-        usual = self.usual(self.marks)
+        usual = self.usual(self.marks, None)
         return lambda params: tilt(params, shares(params), usual(params))
 
-    def usual(self, local: LocalLevel) -> Term:
-        """Return the share that a local level expects of each unit, ``[folds + 1, units]``."""
-        if local.tiling is None or self.surface is None:
+    def usual(self, local: LocalLevel, surface: Mixture | None) -> Term:
+        """Return the share that a local level expects of each unit, ``[stages, units]``."""
+        if local.tiling is None or surface is None:
             return lambda params: torch.from_numpy(local.usual)
-        masses = self.surface.tile_masses(local.tiling, self._kinds)
+        masses = surface.tile_masses(local.tiling, self._kinds)
         return lambda params: _over_marks(params, masses(params))
 
     def paths(self, launch: Launch) -> "BackgroundPaths":
@@ -163,10 +170,13 @@ class BackgroundPaths(Paths):
     def __init__(self, background: Background, launch: Launch) -> None:
         super().__init__(launch)
         self.slots = background.calendar.slots(launch.start, launch.end)
-        self._surface = surface = background.surface
+        self._surface = surface = background.surface and background.surface.given(launch.history)
+        stage = surface.stage if surface else None
         self._drift = DriftPaths(surface.drift, launch) if surface and surface.drift else None
         self._places, self._marks = (
-            None if local is None else LocalPaths(local, background.usual(local), launch)
+            None
+            if local is None
+            else LocalPaths(local, background.usual(local, surface), launch, stage)
             for local in (background.places, background.marks)
         )
         self._rates = launch.draws["rate"].reshape(len(launch.draws["rate"]), -1)
@@ -215,7 +225,7 @@ class BackgroundPaths(Paths):
 
 
 def _over_marks(params: Params, masses: Tensor) -> Tensor:
-    """Average ``[(folds + 1) · marks, tiles]`` masses over the marks."""
+    """Average ``[stages · marks, tiles]`` masses over the marks."""
     rate = params["rate"]
     if rate.numel() == 1:
         return masses

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from bayes_stpp.data.table import Table
-from bayes_stpp.intensities.background.local import LocalFactors, LocalLevel
+from bayes_stpp.intensities.background.local import LocalFactors, LocalLevel, Stage
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats, Ints
@@ -33,8 +33,9 @@ class Tilt:
         moments: Table,
         base: Ints,
         cell: Ints,
+        stage: Stage | None = None,
     ) -> None:
-        self._factors = factors = LocalFactors(level, events, Table.join([queries, moments]))
+        self._factors = factors = LocalFactors(level, events, Table.join([queries, moments]), stage)
         rows = np.stack([base, factors.row, factors.stratum])
         sizes = rows.max(axis=1, initial=0) + 1
         keys, which = np.unique(np.ravel_multi_index(rows, sizes), return_inverse=True)

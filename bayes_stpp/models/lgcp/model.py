@@ -1,6 +1,7 @@
 """The log-Gaussian Cox process, alone and under a Hawkes process."""
 
 import math
+from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -19,6 +20,7 @@ from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.models.hawkes.model import Hawkes
 from bayes_stpp.models.lgcp.field import CELLS_PER_KNOT, GaussianField
 from bayes_stpp.models.lgcp.intensity import CoxIntensity
+from bayes_stpp.models.poisson.layers import layer_sets
 from bayes_stpp.models.poisson.model import Separable, SeparableDesign
 
 #: The default knots, and the field's prior median sd. On a uniform background the field must
@@ -73,7 +75,10 @@ class LGCP(Separable):
                 shares = shares / region.area + counts
         start, end = float(data.window.start.min()), float(data.window.end.max())
         field = GaussianField(start, end, self.periods, grid, shares / shares.sum())
-        return {**self.separable_design(data), "field": field}
+        design = self.separable_design(data)
+        if record := design.get("record"):  # After the training it is the field that moves.
+            design["record"] = replace(record, step=0.0)
+        return {**design, "field": field}
 
     def parameters(self, design: FieldDesign, domain: Domain) -> dict[str, Parameter]:
         field, declared = design["field"], self.separable_parameters(design, domain)
@@ -111,8 +116,9 @@ class LGCP(Separable):
         return declared
 
     def intensity(self, design: FieldDesign, domain: Domain) -> CoxIntensity:
-        folds = design["folds"] if design["anchors"] else np.empty(0)
         background = self.separable(design, domain)
+        is_smooth = bool(layer_sets(design))
+        folds = background.surface.edges if is_smooth and background.surface else np.empty(0)
         return CoxIntensity(background, design["field"], domain.region, folds, domain.kinds)
 
     def notes(self, design: FieldDesign, domain: Domain) -> list[str]:

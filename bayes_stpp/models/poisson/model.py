@@ -1,6 +1,5 @@
 """The Poisson process, whose intensity also serves other models as their background."""
 
-import math
 from dataclasses import replace
 from typing import ClassVar, Literal, NotRequired, TypedDict
 
@@ -9,14 +8,17 @@ from pydantic import Field
 
 from bayes_stpp.core.level import with_cells
 from bayes_stpp.core.model import Design, Model
-from bayes_stpp.core.parameter import REAL, UNIT, Parameter, log_normal
+from bayes_stpp.core.parameter import REAL, Parameter, log_normal
 from bayes_stpp.core.priors import Prior
 from bayes_stpp.data.clock import HOUR
 from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.errors import InputError, listing
 from bayes_stpp.intensities.background.calendar import CYCLES, YEAR, Calendar
 from bayes_stpp.intensities.background.drift import Drift
+from bayes_stpp.intensities.background.growing import GrowingSurface
 from bayes_stpp.intensities.background.local import LocalLevel
+from bayes_stpp.intensities.background.mixture import Mixture
+from bayes_stpp.intensities.background.record import PlaceRecord
 from bayes_stpp.intensities.background.separable import Background
 from bayes_stpp.intensities.background.shrinkage import cycle_scales
 from bayes_stpp.intensities.background.surface import Anchors, Surface
@@ -27,6 +29,13 @@ from bayes_stpp.models.poisson.calendar import (
     holiday_names,
     holiday_parameters,
     holiday_terms,
+)
+from bayes_stpp.models.poisson.layers import (
+    anchor_sets,
+    folded_anchors,
+    layer_parameters,
+    layer_scales,
+    layer_sets,
 )
 from bayes_stpp.ops.arrays import Floats
 
@@ -41,10 +50,6 @@ _NEEDS: dict[Season, tuple[float, float]] = {
 _FOLDS = 20
 #: A priori the drift remembers this share of the training window, and at most a year.
 _DRIFT_MEMORY = 1 / 3
-#: Neighbouring layers of the surface differ in scale by about this factor.
-_SCALE_RATIO = 2.5
-#: A set of anchors smaller than this gets no layers of its own.
-_MIN_ANCHORS = 20
 
 
 class SeparableDesign(TypedDict):
@@ -63,6 +68,9 @@ class SeparableDesign(TypedDict):
     holidays: NotRequired[tuple[str, ...]]
     places: NotRequired[LocalLevel | None]
     marks: NotRequired[LocalLevel | None]
+    # A growing surface has these in place of ``anchors``.
+    record: NotRequired[PlaceRecord]
+    sets: NotRequired[tuple[str, ...]]
 
 
 class Seasonal(Model):
@@ -128,12 +136,15 @@ class Separable(Drifting):
         if design["zone_covariates"] and domain.region is None:
             raise InputError("Covariates by zone need events with coordinates.")
         if domain.region is not None and self.background == "smooth":
-            design["anchors"] = _anchors(data, design["folds"])
-            design["scales"] = _scales(domain, len(data.table))
+            sets, design["scales"] = anchor_sets(data), layer_scales(data)
+            if len(window) > 1:
+                design["anchors"] = folded_anchors(data, design["folds"])
+            elif sets:
+                design["sets"], design["record"] = sets, PlaceRecord.of(data, design["scales"])
         wanted = self.has_level(domain) if self.drift is None else self.drift
         if wanted and len(window) == 1:
             layout = design["folds"], design["cycles"]
-            if domain.region is not None and design["anchors"]:
+            if domain.region is not None and layer_sets(design):
                 tiling = Tiling.over(domain.region, len(data.scored) // domain.kinds)
                 design["places"] = LocalLevel.of(data, tiling, *layout)
             if domain.kinds > 1:
@@ -159,30 +170,22 @@ class Separable(Drifting):
         if design["zone_covariates"]:
             names = domain.context["zone_covariates"].names
             declared["zone_effect"] = _effect("zone_covariate", names)
-        if design["anchors"]:
-            layers = ["zones" if design["zone_covariates"] else "uniform"]
-            layers += [f"{a.name} {s:.3g} km" for a in design["anchors"] for s in design["scales"]]
-            declared["surface"] = Parameter(
-                Prior("Dirichlet", np.ones(len(layers))),
-                np.full(len(layers), 1 / len(layers)),
-                "weights of the surface's layers",
-                dims={"layer": layers},
-                support=UNIT,
-                simplex=True,
-                may_be_zero=True,
-                headline=False,
-            )
+        declared |= layer_parameters(design)
         for local in (design.get("places"), design.get("marks")):
             declared |= {} if local is None else _local_parameters(local)
         return declared
 
     def separable(self, design: SeparableDesign, domain: Domain) -> Background:
         """Build the background."""
-        surface = None
+        surface: Mixture | None = None
         if domain.region is not None:
             zones = domain.context["zone_covariates"] if design["zone_covariates"] else None
-            layers = design["anchors"], design["scales"], design["folds"]
-            surface = Surface(domain.region, *layers, zones, design["drift"])
+            if record := design.get("record"):
+                growing = record, design["sets"], design["scales"]
+                surface = GrowingSurface(domain.region, *growing, zones)
+            else:
+                layers = design["anchors"], design["scales"], design["folds"]
+                surface = Surface(domain.region, *layers, zones, design["drift"])
         local = design.get("places"), design.get("marks")
         return Background(self.calendar(design, domain), surface, *local, domain.kinds)
 
@@ -260,27 +263,3 @@ def _local_parameters(local: LocalLevel) -> dict[str, Parameter]:
 def _effect(dim: str, names: tuple[str, ...]) -> Parameter:
     meaning = "effect of one standard deviation"
     return Parameter(Prior("Normal", 0, 0.5), 0.0, meaning, "log rate", {dim: names}, REAL)
-
-
-def _anchors(data: Observation, folds: Floats) -> tuple[Anchors, ...]:
-    """Gather the training places, those of the history, and those of each mark."""
-    table = data.table
-    fold = np.searchsorted(folds, table.time, side="right") % len(folds)
-    sets = {"training": (fold > 0, False), "history": (fold == 0, False)}
-    if len(data.domain.marks) > 1:
-        sets["same mark"] = (np.ones(len(table), dtype=bool), True)
-    anchors = []
-    for name, (rows, by_mark) in sets.items():
-        if rows.sum() >= _MIN_ANCHORS:
-            cell = table.mark[rows] * by_mark * len(folds) + fold[rows]
-            order = np.argsort(cell, kind="stable")
-            anchors.append(Anchors(name, table.xy[rows][order], cell[order], by_mark))
-    return tuple(anchors)
-
-
-def _scales(domain: Domain, count: int) -> Floats:
-    """Span the scales from a tenth of the events' mean spacing to a tenth of the region."""
-    width = math.sqrt(domain.area)
-    finest = max(domain.resolution.space, 0.1 * width / math.sqrt(max(count, 1)))
-    steps = round(math.log(0.1 * width / finest) / math.log(_SCALE_RATIO))
-    return finest * _SCALE_RATIO ** np.arange(max(steps, 0) + 1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from bayes_stpp.data.table import Table
-from bayes_stpp.intensities.background.surface import Surface
+from bayes_stpp.intensities.background.mixture import Mixture
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.models.neural.network import Network, PointRate, State
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
@@ -22,7 +22,7 @@ GAIN = 8.0
 class Placed(Network):
     """λ(t, s, k) = rate_k(t) · density(s | k). ``surface`` is ``None`` in time alone."""
 
-    surface: Surface | None = None
+    surface: Mixture | None = None
 
     def point_rate(self, events: Table, queries: Table) -> PointRate | None:
         if self.surface is None:

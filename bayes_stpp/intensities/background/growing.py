@@ -1,0 +1,171 @@
+"""A surface that knows only earlier events, and goes on learning after its training.
+
+An event's offspring come after it, so they are never its evidence for a hot spot, and the
+likelihood is a true one. Two things keep excitation from standing in for a young or blunt surface:
+
+- A layer with few anchors passes weight to the next coarser one, and the coarsest to a uniform
+  density. It keeps as much as its anchors' coverage, against that at the end of the training.
+- The finest scales have a second layer, of places that have *recurred*. A first visit hardly
+  counts in it, and each further one counts for less. ``surface_recurring`` is its share.
+
+Simulated events do not become anchors: a path keeps the surface that its history gives.
+"""
+
+import copy
+import math
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayes_stpp.data.context.covariates import ZoneCovariates
+from bayes_stpp.data.region import Region
+from bayes_stpp.data.table import Table
+from bayes_stpp.intensities.background.anchors import Pool, Sample
+from bayes_stpp.intensities.background.mixture import Blobs, Inside, Mixture, scatter
+from bayes_stpp.intensities.background.record import PlaceRecord
+from bayes_stpp.intensities.base import Params
+from bayes_stpp.intensities.paths import Launch
+from bayes_stpp.ops.arrays import Floats, Ints
+
+
+class _Layer(NamedTuple):
+    """A set of anchors at one scale, and the layer that it passes weight to; -1 is uniform."""
+
+    name: str
+    scale: int
+    parent: int
+
+
+def recurring_scales(sets: tuple[str, ...], scales: Floats) -> Floats:
+    """Return the scales that have a layer of places that have recurred."""
+    return scales[: 3 if "training" in sets else 0]
+
+
+class GrowingSurface(Mixture):
+    """Layers for each of ``sets`` by scale, and then those of recurring places."""
+
+    def __init__(
+        self,
+        region: Region,
+        record: PlaceRecord,
+        sets: tuple[str, ...],
+        scales: Floats,
+        covariates: ZoneCovariates | None = None,
+    ) -> None:
+        count = len(scales)
+        self._plan = [
+            _Layer(name, scale, index * count + scale + 1 if scale + 1 < count else -1)
+            for index, name in enumerate(sets)
+            for scale in range(count)
+        ]
+        self._recurring = len(recurring_scales(sets, scales))
+        self._plan += [own._replace(name="recurring") for own in self._plan[: self._recurring]]
+        super().__init__(region, covariates, len(self._plan), record.edges)
+        self._record, self._scales = record, scales
+        self._pool = Pool(record, scales, region)
+        #: The surface before any later event, and the one that was last grown from it.
+        self._trained, self._last = self, self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_last": self}
+
+    def given(self, events: Table) -> Self:
+        record, trained = self._record, self._trained
+        later = events[events.time >= record.edges[-1]]
+        if not (record.step and len(later)) or events.sequence[0] != events.sequence[-1]:
+            return trained
+        if (pool := trained._last._pool.with_later(later)) is not trained._last._pool:
+            trained._last = grown = copy.copy(trained)
+            grown._pool, grown.edges = pool, pool.edges
+            grown._trained, grown._tiles = trained, trained._tiles
+        return trained._last
+
+    def weights(self, params: Params) -> Tensor:
+        weights, stop = params["surface"], 1 + self._recurring
+        if not self._recurring:
+            return weights
+        fine = weights[..., 1:stop]
+        moved = fine * params["surface_recurring"]
+        return torch.cat([weights[..., :1], fine - moved, weights[..., stop:], moved], dim=-1)
+
+    def stage(self, time: Floats) -> Ints:
+        return np.searchsorted(self.edges, time, side="right")
+
+    def moments(self) -> Floats:
+        return np.append(-math.inf, self.edges)
+
+    def _sample(self, layer: _Layer) -> Sample:
+        return self._pool.sample(layer.name, layer.scale)
+
+    @cached_property
+    def _trust(self) -> list[Floats]:
+        """The share of its weight that each layer keeps, ``[groups, stages]``."""
+        shares, full = [], len(self._record.edges)
+        for layer in self._plan:
+            is_recurring = layer.name == "recurring"
+            count = self._sample(self._plan[layer.scale] if is_recurring else layer).totals
+            at_end = self._record.coverage(layer.scale, count[:, full, None].clip(1))
+            share = (self._record.coverage(layer.scale, count) / at_end).clip(max=1)
+            if is_recurring:
+                total = self._sample(layer).totals
+                share = share * total / (total + 0.5)
+            shares.append(share)
+        return shares
+
+    def _kept(self, index: int, mark: Ints, stage: Ints) -> Floats:
+        return self._trust[index][self._sample(self._plan[index]).group(mark), stage]
+
+    def _backed(self, own: list[Floats], flat: Any, mark: Ints, stage: Ints) -> list[Floats]:
+        """Blend each layer's ``[..., queries]`` values with those that it passes weight to."""
+        blended = {-1: flat}
+        for index in sorted(range(self._size), key=lambda index: -self._plan[index].scale):
+            kept = self._kept(index, mark, stage)
+            blended[index] = kept * own[index] + (1 - kept) * blended[self._plan[index].parent]
+        return [blended[index] for index in range(self._size)]
+
+    def _layers(self, events: Table, queries: Table) -> Floats:
+        grown = self.given(events)
+        mark, stage, xy = queries.mark, grown.stage(queries.time), queries.xy
+        own = [grown._pool.density(p.name, p.scale, mark, stage, xy) for p in self._plan]
+        return np.stack(grown._backed(own, 1 / self._region.area, mark, stage))
+
+    def _layer_masses(self, inside: Inside, flat: Floats, mark: Ints, stage: Ints) -> Floats:
+        sums = self._pool.masses([(layer.name, layer.scale) for layer in self._plan], inside)
+        pairs = zip(sums, self._plan, strict=True)
+        own = [masses[self._sample(layer).group(mark), stage].T for masses, layer in pairs]
+        return np.stack([m.T for m in self._backed(own, flat[:, None], mark, stage)], axis=1)
+
+    def blobs(self, events: Table, time: float, mark: int) -> tuple[list[Blobs], Floats]:
+        grown, exact = self.given(events), self._record.exact
+        marks, stage = np.array([mark]), grown.stage(np.array([time]))
+        blobs, parts = [Blobs(np.empty((0, 2)), np.empty(0), 1.0)], []
+        for layer in self._plan:
+            points, smooth = grown._pool.blobs(layer.name, layer.scale, marks, stage)
+            sharp = 0.0 if layer.scale else exact
+            parts.append([(len(blobs), 1 - sharp)] + [(len(blobs) + 1, sharp)] * (sharp > 0))
+            blobs += [smooth, points] if sharp else [smooth]
+        unit = np.eye(len(blobs))[:, :, None]
+        own = [sum(share * unit[index] for index, share in part) for part in parts]
+        return blobs, np.stack(grown._backed(own, unit[0], marks, stage))[:, :, 0]
+
+    def _draw_layers(
+        self, launch: Launch, events: Table, layer: Ints, recent: Floats | None
+    ) -> Floats:
+        grown, rng, layer = self.given(launch.history), launch.rng, layer.copy()
+        mark, stage = events.mark, grown.stage(events.time)
+        anchor, scale = np.full(len(events), -1), np.zeros(len(events), dtype=np.int64)
+        for index in sorted(range(self._size), key=lambda index: self._plan[index].scale):
+            if len(rows := np.flatnonzero(layer == index)):
+                own = self._plan[index]
+                kept = rng.random(len(rows)) < grown._kept(index, mark[rows], stage[rows])
+                layer[rows[~kept]], rows = own.parent, rows[kept]
+                anchor[rows] = grown._sample(own).choose(mark[rows], stage[rows], rng)
+                scale[rows] = own.scale
+        places = np.where(anchor[:, None] < 0, np.nan, grown._pool.xy[anchor])
+        is_exact = (scale == 0) & (rng.random(len(events)) < self._record.exact)
+        rows = np.flatnonzero((anchor >= 0) & ~is_exact)
+        places[rows] = scatter(places[rows], self._scales[scale[rows]], self._region, rng)
+        return places
