@@ -16,8 +16,8 @@ from bayes_stpp.intensities.background.record import PlaceRecord
 from bayes_stpp.ops.arrays import Floats, Ints
 from bayes_stpp.ops.lattice import Lattice
 
-#: A place has to have more neighbours than chance gives, and this many more, to have recurred.
-_DOUBT = 0.1
+#: A place has as likely recurred as not at this many times its chance visits, and this many more.
+_OVER_CHANCE, _DOUBT = 2.0, 0.3
 #: The sums of this many ways to divide the region are kept for the next pool to build on.
 _REMEMBERED = 4
 
@@ -69,8 +69,8 @@ class Pool:
         self._record, self._scales, self._region = record, scales, region
         self.time, self.xy, self.mark = record.time, record.xy, record.mark
         self.edges = record.edges
-        #: By scale, for the first anchors: a kernel's mass in the region, and the recurrence.
-        self._masses: dict[int, Floats] = {}
+        #: For the first anchors: each kernel's mass in the region, and rows of ``_recurring``.
+        self._masses: dict[tuple[bool, int], Floats] = {}
         self._recurrence: dict[int, Floats] = {}
         #: By division of the region: how many anchors are summed, and each layer's sums by stage.
         self._sums: dict[Inside, tuple[int, list[Floats]]] = {}
@@ -90,7 +90,7 @@ class Pool:
         # The allowance puts a time that is on an edge, but for rounding, after it.
         steps = np.arange(1, (later.time[-1] - record.edges[-1]) // record.step + 3) - 1e-9
         pool.edges = np.append(record.edges, record.edges[-1] + record.step * steps)
-        pool._masses = {scale: own[:shared] for scale, own in self._masses.items()}
+        pool._masses = {key: own[:shared] for key, own in self._masses.items()}
         pool._recurrence = {scale: own[:shared] for scale, own in self._recurrence.items()}
         pool._sums = {key: (min(n, shared), sums) for key, (n, sums) in self._sums.items()}
         return pool
@@ -100,12 +100,21 @@ class Pool:
         return np.searchsorted(self.edges, self.time, side="right")
 
     @cached_property
-    def _lattices(self) -> list[Lattice]:
-        return [Lattice(self.xy, scale) for scale in self._scales]
+    def _lattices(self) -> dict[tuple[bool, int], Lattice]:
+        return {}
 
     @cached_property
     def _samples(self) -> dict[tuple[str, int], Sample]:
         return {}
+
+    def centres(self, name: str, scale: int) -> Floats:
+        """Return where each anchor's kernel lies in a layer."""
+        return self._recurring(scale)[:, 1:] if name == "recurring" else self.xy
+
+    def _lattice(self, name: str, scale: int) -> Lattice:
+        if (key := (name == "recurring", scale)) not in self._lattices:
+            self._lattices[key] = Lattice(self.centres(name, scale), self._scales[scale])
+        return self._lattices[key]
 
     def sample(self, name: str, scale: int) -> Sample:
         """Return the set ``training``, ``history``, ``same mark`` or ``recurring``."""
@@ -114,37 +123,44 @@ class Pool:
             if name == "history":
                 weights *= self.time < self._record.start
             elif name == "recurring":
-                weights = self._recurring(scale)
+                weights = self._recurring(scale)[:, 0]
             mark = self.mark if name == "same mark" else None
             self._samples[key] = Sample(weights, mark, self._stage, len(self.edges) + 1)
         return self._samples[key]
 
     def _recurring(self, scale: int) -> Floats:
-        """Weigh each anchor by the odds that it repeats a place, over the visits to that place."""
-        known = self._recurrence.get(scale, np.empty(0))
+        """Return each anchor's weight as a place that has recurred, and that place's middle.
+
+        The weight is the chance that the anchor repeats a place, over the visits to the place.
+        """
+        known = self._recurrence.get(scale, np.empty((0, 3)))
         if len(known) < len(self.time):
-            lattice, xy = self._lattices[scale], self.xy[len(known) :]
+            lattice, xy = self._lattice("training", scale), self.xy[len(known) :]
             seen = np.searchsorted(self._stage, self._stage[len(known) :])
-            area, ones = 4 * math.pi * lattice.scale**2, np.ones(len(self.time))
-            visits = area * lattice.running(lattice.node, ones, np.zeros_like(seen), seen, xy)
-            chance = area * (seen + 1) / self._region.area
-            known = np.append(known, visits / (visits + chance + _DOUBT) / (1 + visits))
-        self._recurrence[scale] = known
+            area, queries = 4 * math.pi * lattice.scale**2, (np.zeros_like(seen), seen, xy)
+            visits, east, north = (
+                area * lattice.running(lattice.node, values, *queries)
+                for values in (np.ones(len(self.time)), *self.xy.T.copy())
+            )
+            doubt = _OVER_CHANCE * area * (seen + 1) / self._region.area + _DOUBT
+            weight = visits**2 / (visits**2 + doubt**2) / (1 + visits)
+            middle = (np.column_stack([east, north]) + xy) / (1 + visits[:, None])
+            self._recurrence[scale] = known = np.vstack([known, np.column_stack([weight, middle])])
         return known
 
-    def _mass(self, scale: int) -> Floats:
-        known = self._masses.get(scale, np.empty(0))
+    def _mass(self, name: str, scale: int) -> Floats:
+        known = self._masses.get(key := (name == "recurring", scale), np.empty(0))
         if len(known) < len(self.time):
-            lattice = self._lattices[scale]
+            lattice = self._lattice(name, scale)
             nodes, node = np.unique(lattice.node[len(known) :], return_inverse=True)
             mass = self._region.boundary.gaussian_mass(lattice.centres[nodes], lattice.scale)
-            self._masses[scale] = known = np.append(known, mass[node])
+            self._masses[key] = known = np.append(known, mass[node])
         return known
 
     def density(self, name: str, scale: int, mark: Ints, stage: Ints, xy: Floats) -> Floats:
         """Return one layer's kernel estimate at some queries; 0 where they see no anchor."""
-        sample, lattice = self.sample(name, scale), self._lattices[scale]
-        heights = sample.weights / self._mass(scale)[sample.members]
+        sample, lattice = self.sample(name, scale), self._lattice(name, scale)
+        heights = sample.weights / self._mass(name, scale)[sample.members]
         sums = lattice.running(lattice.node[sample.members], heights, *sample.seen(mark, stage), xy)
         total = sample.totals[sample.group(mark), stage]
         return np.divide(sums, total, out=np.zeros(len(sums)), where=total > 0)
@@ -157,11 +173,10 @@ class Pool:
         opened = max(opened, len(self._record.edges)) if summed >= len(self._record.time) else 0
         first, within, sums, means = int(np.searchsorted(self._stage, opened)), {}, [], []
         for index, (name, scale) in enumerate(layers):
-            if scale not in within:
-                lattice = self._lattices[scale]
+            if (lattice := self._lattice(name, scale)) not in within:
                 nodes, node = np.unique(lattice.node[first:], return_inverse=True)
-                within[scale] = inside(lattice.centres[nodes], lattice.scale), node
-            sample, (mass, node) = self.sample(name, scale), within[scale]
+                within[lattice] = inside(lattice.centres[nodes], lattice.scale), node
+            sample, (mass, node) = self.sample(name, scale), within[lattice]
             new = sample.members >= first
             column = node[sample.members[new] - first]
             entries = sample.weights[new] / mass.sum(axis=1)[column], (sample.cell[new], column)
@@ -178,7 +193,7 @@ class Pool:
 
     def blobs(self, name: str, scale: int, mark: Ints, stage: Ints) -> tuple[Blobs, Blobs]:
         """Return the anchors that one query sees, as points and as Gaussians."""
-        sample, lattice = self.sample(name, scale), self._lattices[scale]
+        sample, lattice = self.sample(name, scale), self._lattice(name, scale)
         seen = slice(*np.ravel(sample.seen(mark, stage)))
         members, weights = sample.members[seen], sample.weights[seen] / sample.weights[seen].sum()
         nodes, node = np.unique(lattice.node[members], return_inverse=True)

@@ -6,7 +6,9 @@ likelihood is a true one. Two things keep excitation from standing in for a youn
 - A layer with few anchors passes weight to the next coarser one, and the coarsest to a uniform
   density. It keeps as much as its anchors' coverage, against that at the end of the training.
 - The finest scales have a second layer, of places that have *recurred*. A first visit hardly
-  counts in it, and each further one counts for less. ``surface_recurring`` is its share.
+  counts in it, each further one counts for less, and kernels move to the middle of the visits.
+  ``surface_recurring`` is its share. It needs two visits, so it keeps the square of the coverage,
+  and passes the rest to the plain layer of its scale.
 
 Simulated events do not become anchors: a path keeps the surface that its history gives.
 """
@@ -62,7 +64,9 @@ class GrowingSurface(Mixture):
             for scale in range(count)
         ]
         self._recurring = len(recurring_scales(sets, scales))
-        self._plan += [own._replace(name="recurring") for own in self._plan[: self._recurring]]
+        self._plan += [_Layer("recurring", scale, scale) for scale in range(self._recurring)]
+        #: Each layer comes before the one that it passes weight to.
+        self._order = np.roll(np.arange(len(self._plan)), self._recurring).tolist()
         super().__init__(region, covariates, len(self._plan), record.edges)
         self._record, self._scales = record, scales
         self._pool = Pool(record, scales, region)
@@ -111,7 +115,7 @@ class GrowingSurface(Mixture):
             share = (self._record.coverage(layer.scale, count) / at_end).clip(max=1)
             if is_recurring:
                 total = self._sample(layer).totals
-                share = share * total / (total + 0.5)
+                share = share**2 * total / (total + 0.5)
             shares.append(share)
         return shares
 
@@ -121,7 +125,7 @@ class GrowingSurface(Mixture):
     def _backed(self, own: list[Floats], flat: Any, mark: Ints, stage: Ints) -> list[Floats]:
         """Blend each layer's ``[..., queries]`` values with those that it passes weight to."""
         blended = {-1: flat}
-        for index in sorted(range(self._size), key=lambda index: -self._plan[index].scale):
+        for index in reversed(self._order):
             kept = self._kept(index, mark, stage)
             blended[index] = kept * own[index] + (1 - kept) * blended[self._plan[index].parent]
         return [blended[index] for index in range(self._size)]
@@ -156,16 +160,17 @@ class GrowingSurface(Mixture):
     ) -> Floats:
         grown, rng, layer = self.given(launch.history), launch.rng, layer.copy()
         mark, stage = events.mark, grown.stage(events.time)
-        anchor, scale = np.full(len(events), -1), np.zeros(len(events), dtype=np.int64)
-        for index in sorted(range(self._size), key=lambda index: self._plan[index].scale):
-            if len(rows := np.flatnonzero(layer == index)):
-                own = self._plan[index]
-                kept = rng.random(len(rows)) < grown._kept(index, mark[rows], stage[rows])
-                layer[rows[~kept]], rows = own.parent, rows[kept]
-                anchor[rows] = grown._sample(own).choose(mark[rows], stage[rows], rng)
-                scale[rows] = own.scale
-        places = np.where(anchor[:, None] < 0, np.nan, grown._pool.xy[anchor])
-        is_exact = (scale == 0) & (rng.random(len(events)) < self._record.exact)
-        rows = np.flatnonzero((anchor >= 0) & ~is_exact)
-        places[rows] = scatter(places[rows], self._scales[scale[rows]], self._region, rng)
+        places = np.full((len(events), 2), np.nan)
+        for index in self._order:
+            if not len(rows := np.flatnonzero(layer == index)):
+                continue
+            own = self._plan[index]
+            kept = rng.random(len(rows)) < grown._kept(index, mark[rows], stage[rows])
+            layer[rows[~kept]], rows = own.parent, rows[kept]
+            anchor = grown._sample(own).choose(mark[rows], stage[rows], rng)
+            centres = grown._pool.centres(own.name, own.scale)[anchor]
+            places[rows] = scatter(centres, self._scales[own.scale], self._region, rng)
+            if own.scale == 0:
+                is_exact = rng.random(len(rows)) < self._record.exact
+                places[rows[is_exact]] = grown._pool.xy[anchor[is_exact]]
         return places

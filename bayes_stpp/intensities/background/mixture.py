@@ -158,10 +158,12 @@ class Mixture(ABC):
         return places
 
 
-def scatter(anchors: Floats, scale: Floats, region: Region, rng: np.random.Generator) -> Floats:
+def scatter(
+    anchors: Floats, scale: Floats | float, region: Region, rng: np.random.Generator
+) -> Floats:
     """Draw a place in the region from the Gaussian that a lattice gives each anchor."""
-    spread = scale[:, None]
-    centres, places, pending = snap(anchors, spread), np.empty_like(anchors), np.arange(len(scale))
+    spread = np.broadcast_to(scale, len(anchors))[:, None]
+    centres, places, pending = snap(anchors, spread), np.empty_like(anchors), np.arange(len(spread))
     while len(pending):
         places[pending] = rng.normal(centres[pending], spread[pending])
         pending = pending[~region.contains_km(places[pending])]
