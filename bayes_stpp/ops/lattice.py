@@ -10,6 +10,8 @@ from bayes_stpp.ops.pairs import count_below
 
 #: Nodes are half a standard deviation apart, and those within 5.5 of them are summed.
 _NODES_PER_SCALE, _REACH = 2, 11
+#: The variance along an axis of the move to a node, as a share of the Gaussian's.
+SNAP_VARIANCE = 1 / (12 * _NODES_PER_SCALE**2)
 #: Shifts node numbers to be positive, and separates columns in a key.
 _SHIFT, _WIDTH = 1 << 30, 1 << 31
 

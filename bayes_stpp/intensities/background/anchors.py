@@ -14,7 +14,7 @@ from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.background.mixture import Blobs, Inside
 from bayes_stpp.intensities.background.record import PlaceRecord
 from bayes_stpp.ops.arrays import Floats, Ints
-from bayes_stpp.ops.lattice import Lattice
+from bayes_stpp.ops.lattice import SNAP_VARIANCE, Lattice
 
 #: A place has as likely recurred as not at this many times its chance visits, and this many more.
 _OVER_CHANCE, _DOUBT = 2.0, 0.3
@@ -66,7 +66,9 @@ class Pool:
     """
 
     def __init__(self, record: PlaceRecord, scales: Floats, region: Region) -> None:
-        self._record, self._scales, self._region = record, scales, region
+        self._record, self._region = record, region
+        #: Moving to a node spreads the anchors, so kernels are narrower by as much (Sheppard).
+        self.widths = scales * math.sqrt(1 - SNAP_VARIANCE)
         self.time, self.xy, self.mark = record.time, record.xy, record.mark
         self.edges = record.edges
         #: For the first anchors: each kernel's mass in the region, and rows of ``_recurring``.
@@ -113,14 +115,16 @@ class Pool:
 
     def _lattice(self, name: str, scale: int) -> Lattice:
         if (key := (name == "recurring", scale)) not in self._lattices:
-            self._lattices[key] = Lattice(self.centres(name, scale), self._scales[scale])
+            self._lattices[key] = Lattice(self.centres(name, scale), self.widths[scale])
         return self._lattices[key]
 
     def sample(self, name: str, scale: int) -> Sample:
         """Return the set ``training``, ``history``, ``same mark`` or ``recurring``."""
         if (key := (name, scale * (name == "recurring"))) not in self._samples:
             weights = np.ones(len(self.time))
-            if name == "history":
+            if name == "training":
+                weights[: self._record.older] = 0
+            elif name == "history":
                 weights *= self.time < self._record.start
             elif name == "recurring":
                 weights = self._recurring(scale)[:, 0]

@@ -68,7 +68,7 @@ class GrowingSurface(Mixture):
         #: Each layer comes before the one that it passes weight to.
         self._order = np.roll(np.arange(len(self._plan)), self._recurring).tolist()
         super().__init__(region, covariates, len(self._plan), record.edges)
-        self._record, self._scales = record, scales
+        self._record = record
         self._pool = Pool(record, scales, region)
         #: The surface before any later event, and the one that was last grown from it.
         self._trained, self._last = self, self
@@ -169,7 +169,7 @@ class GrowingSurface(Mixture):
             layer[rows[~kept]], rows = own.parent, rows[kept]
             anchor = grown._sample(own).choose(mark[rows], stage[rows], rng)
             centres = grown._pool.centres(own.name, own.scale)[anchor]
-            places[rows] = scatter(centres, self._scales[own.scale], self._region, rng)
+            places[rows] = scatter(centres, self._pool.widths[own.scale], self._region, rng)
             if own.scale == 0:
                 is_exact = rng.random(len(rows)) < self._record.exact
                 places[rows[is_exact]] = grown._pool.xy[anchor[is_exact]]

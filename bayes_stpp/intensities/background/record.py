@@ -62,6 +62,15 @@ class PlaceRecord:
         edges = _edges(table.time, start, end)
         return cls(table.time.copy(), xy, table.mark, start, edges, step, company, exact)
 
+    @property
+    def older(self) -> int:
+        """How many events are too old for the ``training`` layers.
+
+        Those start from the latest of the history, half as many as the training has.
+        """
+        history = int(np.searchsorted(self.time, self.start))
+        return max(history - (len(self.time) - history) // 2, 0)
+
     def coverage(self, scale: int, count: Floats) -> Floats:
         """Return about what share of events would have a neighbour among so many anchors."""
         company = count[..., None] / len(self.time) * (self.company[scale] + 1e-3)
