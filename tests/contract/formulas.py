@@ -2,17 +2,12 @@
 
 import datetime
 import math
-from functools import cache
+from functools import partial
 
 import numpy as np
-import shapely
 
 from bayes_stpp.data.table import Table
-from tests.support import area_nodes
-
-
-def gaussian(offset, scale):
-    return np.exp(-np.sum(offset**2, axis=-1) / (2 * scale**2)) / (2 * math.pi * scale**2)
+from tests.contract.surface_formulas import folded_layers, growing_layers, uniform
 
 
 def waves(coefficients, turns):
@@ -64,38 +59,18 @@ def offspring_cycle(program, design, params, time):
     return 1 + params["offspring_cycle"] * (course(program, design, fast, time) / usual - 1)
 
 
-@cache
-def _kernels(program, scale, tiling):
-    """The lattice node of each training or history event, and its kernel's mass in each tile."""
-    centres = np.round(program.data.table.xy / (scale / 2)) * (scale / 2)
-    masses = np.zeros((len(centres), len(_pieces(program, tiling))))
-    for tile, piece in enumerate(_pieces(program, tiling)):
-        if piece.area:
-            points, weights = area_nodes(piece, min(scale / 2, 0.1))
-            near = (np.abs(points - centre).max(axis=1) < 6 * scale for centre in centres)
-            masses[:, tile] = [
-                gaussian(points[n] - c, scale) @ weights[n]
-                for c, n in zip(centres, near, strict=True)
-            ]
-    return centres, masses
-
-
-def _pieces(program, tiling):
-    shape = program.domain.region.shape
-    return [shape] if tiling is None else shapely.intersection(tiling.boxes(), shape)
-
-
 def density(program, design, params, point, past=None):
-    plain, shares = _surface(program, design, params, point)
-    if design.get("places") is None:
+    plain, shares = _surface(program, design, params, point, past)
+    if (local := design.get("places")) is None:
         return plain
     rates = np.atleast_1d(params["rate"])
-    marked = (Table.of(point.time, point.xy, mark) for mark in range(len(rates)))
-    usual = rates / rates.sum() @ [_surface(program, design, params, own)[1] for own in marked]
-    return plain * tilt(program, design["places"], params, shares, past, point, usual)
+    opening = local.folds[0] + local.epoch * (_epoch(local, point.time) + 1e-6)
+    marked = (Table.of(opening, point.xy, mark) for mark in range(len(rates)))
+    usual = [_surface(program, design, params, own, past)[1] for own in marked]
+    return plain * tilt(program, local, params, shares, past, point, rates / rates.sum() @ usual)
 
 
-def _surface(program, design, params, point):
+def _surface(program, design, params, point, past):
     """The density before any tilt, and its mass in each tile."""
     region = program.domain.region
     if region is None:
@@ -112,26 +87,20 @@ def _surface(program, design, params, point):
         layers = [heights[own.index(True)] / (heights @ areas)]
     if "surface" not in params:
         return layers[0], None
-    table, (start, end) = program.data.table, design["folds"][[0, -1]]
-    fold, own = (
-        np.floor((time - start) / (end - start) * 20) for time in (table.time, point.time[0])
-    )
-    others = (fold != own) | (fold < 0)
-    sets = {
-        "training": others & (fold >= 0),
-        "history": fold < 0,
-        "same mark": others & (table.mark == point.mark[0]),
-    }
-    local = design.get("places")
-    tiling = local and local.tiling
-    in_tiles = [shapely.area(_pieces(program, tiling)) / region.area]
-    for anchors in design["anchors"]:
-        weights = sets[anchors.name] / sets[anchors.name].sum()
-        for scale in design["scales"]:
-            centres, masses = _kernels(program, scale, tiling)
-            layers.append(weights @ (gaussian(point.xy - centres, scale) / masses.sum(axis=1)))
-            in_tiles.append(weights / masses.sum(axis=1) @ masses)
-    return params["surface"] @ layers, params["surface"] @ in_tiles
+    tiling = design["places"].tiling if design.get("places") else None
+    base = np.append(layers[0], uniform(program, tiling)[1:])
+    if "record" in design:
+        smooth = growing_layers(program, design, params, tiling, point, past)
+    else:
+        smooth = folded_layers(program, design, tiling, point)
+    mixed = params["surface"] @ [base, *smooth[: len(params["surface"]) - 1]]
+    mixed = mixed + params.get("surface_recent", 0) * (smooth[-1] - mixed)
+    return mixed[0], mixed[1:]
+
+
+def _epoch(local, time):
+    number = (time - local.folds[0] + 1e-12) // local.epoch
+    return np.where(time < local.folds[-1], np.minimum(number, 20 * local.epochs - 1), number)
 
 
 def tilt(program, local, params, shares, past, point, expected=None):
@@ -139,13 +108,11 @@ def tilt(program, local, params, shares, past, point, expected=None):
     if local is None:
         return 1.0
 
-    def epoch(time):
-        number = (time - local.folds[0] + 1e-12) // local.epoch
-        return np.where(time < local.folds[-1], np.minimum(number, 20 * local.epochs - 1), number)
+    epoch = partial(_epoch, local)
 
     def phase(time):
         wall = program.domain.clock.stamps(time)
-        day = {7: wall.weekday, 2: wall.weekday >= 5, 1: 0}[local.days]
+        day = {7: wall.day_of_week, 2: wall.day_of_week >= 5, 1: 0}[local.days]
         return np.asarray(100 * day + wall.hour * local.hours // 24)
 
     def factor(events, weights, sd, usual):
@@ -153,12 +120,14 @@ def tilt(program, local, params, shares, past, point, expected=None):
         return np.minimum((1 + sd**2 * observed) / (1 + sd**2 * observed.sum() * usual), 8)
 
     training = program.data.scored
-    others = training[epoch(training.time) // local.epochs != epoch(point.time) // local.epochs]
-    usual = np.bincount(local.locate(others), minlength=local.size) / len(others)
+    fold = epoch(point.time) // local.epochs
+    others = training[(epoch(training.time) // local.epochs < fold) | (fold < 0)]
+    usual = np.bincount(local.locate(others), minlength=local.size) / max(len(others), 1)
     age = epoch(point.time) - epoch(past.time)
     weights = (age > 0) * np.exp(-(age - 1) * local.epoch / params[f"{local.name}_drift_memory"])
-    expected = usual if expected is None else expected
-    is_later = (age > 0) & (past.time >= local.folds[-1])
+    if expected is None:
+        expected = np.bincount(local.locate(training), minlength=local.size) / len(training)
+    is_later = (age > 0) & (past.time >= local.folds[-1]) & (local.tiling is None)
     later, known = (
         np.bincount(local.locate(past), is_later, local.size),
         len(training) * expected + 5,

@@ -6,7 +6,8 @@ from functools import cache
 import numpy as np
 from scipy.special import expit
 
-from tests.contract.formulas import background, course, density, gaussian, waves
+from tests.contract.formulas import background, course, density, waves
+from tests.contract.surface_formulas import gaussian
 from tests.support import area_nodes
 
 

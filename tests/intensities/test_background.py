@@ -56,9 +56,9 @@ def western_share(frame, by, **options):
     return fit, counts[:, 0] / counts.sum(axis=1)
 
 
-@pytest.mark.parametrize(("by", "least"), [("grid:2x1", 0.54), ("mark", 0.6)])
+@pytest.mark.parametrize(("by", "least"), [("grid:2x1", 0.6), ("mark", 0.6)])
 def test_a_district_or_a_mark_that_has_risen_stays_high(by, least):
-    """The mean share is 0.43. Each of 256 districts has few events, and follows only in part."""
+    """The mean share is 0.43."""
     frame = city(lambda time: np.where(time < 20, 0.3, 0.7))
     assert least < western_share(frame, by, horizon="3d")[1] < 0.8
 
@@ -88,14 +88,19 @@ def test_after_training_the_likelihood_and_paths_have_the_formulas_drift():
         expected, rel=1e-3
     )
 
-    local, usual = program.design["places"], program.intensity.usual(program.design["places"])
+    surface = program.intensity.surface.given(table[table.time < 15])
+    local = program.design["places"]
+    usual = program.intensity.usual(local, surface)
     launch = Launch(
         draws, np.zeros(1, int), table[table.time < 15], 15.0, 19.05, np.ones(1), False,
         Budget(1, 10_000), np.random.default_rng(0),
     )  # fmt: skip
-    paths, tracked = program.intensity.paths(launch), LocalPaths(local, usual, launch)
+    paths, tracked = (
+        program.intensity.paths(launch),
+        LocalPaths(local, usual, launch, surface.stage),
+    )
     whole = Table.join([launch.history, launch.advance(paths, 15.0, 19.05, np.ones(1)).events])
-    factors = LocalFactors(local, whole.sorted(), Table.of(np.array([19.05])))
+    factors = LocalFactors(local, whole.sorted(), Table.of(np.array([19.05])), surface.stage)
     np.testing.assert_allclose(tracked.drift[0], factors(params, usual(params))[0][factors.row[0]])
 
 

@@ -18,6 +18,8 @@ from bayes_stpp.ops.lattice import SNAP_VARIANCE, Lattice
 
 #: A place has as likely recurred as not at this many times its chance visits, and this many more.
 _OVER_CHANCE, _DOUBT = 2.0, 0.3
+#: Recent anchors gain weight for this many memories either side of the training's end.
+_MOST_MEMORIES = 600
 #: The sums of this many ways to divide the region are kept for the next pool to build on.
 _REMEMBERED = 4
 
@@ -119,13 +121,16 @@ class Pool:
         return self._lattices[key]
 
     def sample(self, name: str, scale: int) -> Sample:
-        """Return the set ``training``, ``history``, ``same mark`` or ``recurring``."""
+        """Return the set ``training``, ``history``, ``same mark``, ``recurring`` or ``recent``."""
         if (key := (name, scale * (name == "recurring"))) not in self._samples:
             weights = np.ones(len(self.time))
             if name == "training":
                 weights[: self._record.older] = 0
             elif name == "history":
                 weights *= self.time < self._record.start
+            elif name == "recent":
+                ahead = (self.time - self._record.edges[-1]) / self._record.memory
+                weights = np.exp(ahead.clip(-_MOST_MEMORIES, _MOST_MEMORIES))
             elif name == "recurring":
                 weights = self._recurring(scale)[:, 0]
             mark = self.mark if name == "same mark" else None

@@ -10,6 +10,9 @@ likelihood is a true one. Two things keep excitation from standing in for a youn
   ``surface_recurring`` is its share. It needs two visits, so it keeps the square of the coverage,
   and passes the rest to the plain layer of its scale.
 
+If districts drift, a share ``surface_recent`` of the whole goes to the coarsest smoothing of recent
+events. It follows a shift that is too wide and thin for any one district to show.
+
 Simulated events do not become anchors: a path keeps the surface that its history gives.
 """
 
@@ -47,7 +50,7 @@ def recurring_scales(sets: tuple[str, ...], scales: Floats) -> Floats:
 
 
 class GrowingSurface(Mixture):
-    """Layers for each of ``sets`` by scale, and then those of recurring places."""
+    """Layers for each of ``sets`` by scale, then those of recurring and of recent places."""
 
     def __init__(
         self,
@@ -65,8 +68,9 @@ class GrowingSurface(Mixture):
         ]
         self._recurring = len(recurring_scales(sets, scales))
         self._plan += [_Layer("recurring", scale, scale) for scale in range(self._recurring)]
+        self._plan += [_Layer("recent", count - 1, -1)] * bool(record.memory)
         #: Each layer comes before the one that it passes weight to.
-        self._order = np.roll(np.arange(len(self._plan)), self._recurring).tolist()
+        self._order = np.roll(np.arange(len(self._plan)), -len(sets) * count).tolist()
         super().__init__(region, covariates, len(self._plan), record.edges)
         self._record = record
         self._pool = Pool(record, scales, region)
@@ -89,11 +93,14 @@ class GrowingSurface(Mixture):
 
     def weights(self, params: Params) -> Tensor:
         weights, stop = params["surface"], 1 + self._recurring
-        if not self._recurring:
-            return weights
-        fine = weights[..., 1:stop]
-        moved = fine * params["surface_recurring"]
-        return torch.cat([weights[..., :1], fine - moved, weights[..., stop:], moved], dim=-1)
+        if self._recurring:
+            fine = weights[..., 1:stop]
+            moved = fine * params["surface_recurring"]
+            weights = torch.cat([weights[..., :1], fine - moved, weights[..., stop:], moved], -1)
+        if self._record.memory:
+            recent = params["surface_recent"][..., None]
+            weights = torch.cat([weights * (1 - recent), recent], -1)
+        return weights
 
     def stage(self, time: Floats) -> Ints:
         return np.searchsorted(self.edges, time, side="right")
@@ -109,11 +116,11 @@ class GrowingSurface(Mixture):
         """The share of its weight that each layer keeps, ``[groups, stages]``."""
         shares, full = [], len(self._record.edges)
         for layer in self._plan:
-            is_recurring = layer.name == "recurring"
-            count = self._sample(self._plan[layer.scale] if is_recurring else layer).totals
+            plain = "training" if layer.name in ("recurring", "recent") else layer.name
+            count = self._pool.sample(plain, layer.scale).totals
             at_end = self._record.coverage(layer.scale, count[:, full, None].clip(1))
             share = (self._record.coverage(layer.scale, count) / at_end).clip(max=1)
-            if is_recurring:
+            if layer.name == "recurring":
                 total = self._sample(layer).totals
                 share = share**2 * total / (total + 0.5)
             shares.append(share)

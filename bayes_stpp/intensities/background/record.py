@@ -15,6 +15,8 @@ from bayes_stpp.ops.lattice import Lattice, snap
 _GROWTH, _LARGEST_STAGE = 0.25, 0.025
 #: After the training a stage lasts at most this many days.
 _LONGEST_STAGE = 14.0
+#: The ``recent`` layer remembers this share of the training window.
+_MEMORY = 0.1
 _QUANTILES = (np.arange(32) + 0.5) / 32
 #: The share of a Gaussian within half a standard deviation of its centre.
 _CORE = 1 - math.exp(-1 / 8)
@@ -37,6 +39,8 @@ class PlaceRecord:
         Quantiles of the number of neighbours that an event has, ``[scales, quantiles]``.
     exact
         The share of the finest layers that falls on the very place of an anchor.
+    memory
+        The time over which the ``recent`` layer forgets; 0 if there is no such layer.
     """
 
     time: Floats
@@ -47,9 +51,10 @@ class PlaceRecord:
     step: float
     company: Floats
     exact: float
+    memory: float
 
     @classmethod
-    def of(cls, data: Observation, scales: Floats) -> "PlaceRecord":
+    def of(cls, data: Observation, scales: Floats, drifts: bool) -> "PlaceRecord":
         """Keep the events of one sequence."""
         start, end = float(data.window.start[0]), float(data.window.end[0])
         table, domain = data.table[data.table.time < end], data.domain
@@ -59,8 +64,8 @@ class PlaceRecord:
         near = np.array([_kernel_sums(xy, sample, scale) for scale in scales])
         company = np.quantile(2 * near, _QUANTILES, axis=1).T
         exact = _exact_share(xy, sample, scales[0], near[0]) if domain.resolution.recurs else 0.0
-        edges = _edges(table.time, start, end)
-        return cls(table.time.copy(), xy, table.mark, start, edges, step, company, exact)
+        edges, memory = _edges(table.time, start, end), drifts * _MEMORY * (end - start)
+        return cls(table.time.copy(), xy, table.mark, start, edges, step, company, exact, memory)
 
     @property
     def older(self) -> int:

@@ -104,4 +104,14 @@ def layer_parameters(design: Mapping[str, Any]) -> dict[str, Parameter]:
             headline=False,
             absent=0.0,
         )
+    if "record" in design and design["record"].memory:
+        declared["surface_recent"] = Parameter(
+            Prior("Beta", 1, 9),
+            0.1,
+            "share of the surface that follows recent events",
+            support=UNIT,
+            may_be_zero=True,
+            headline=False,
+            absent=0.0,
+        )
     return declared

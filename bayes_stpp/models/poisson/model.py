@@ -10,6 +10,7 @@ from bayes_stpp.core.level import with_cells
 from bayes_stpp.core.model import Design, Model
 from bayes_stpp.core.parameter import REAL, Parameter, log_normal
 from bayes_stpp.core.priors import Prior
+from bayes_stpp.core.program import Program
 from bayes_stpp.data.clock import HOUR
 from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.errors import InputError, listing
@@ -23,6 +24,7 @@ from bayes_stpp.intensities.background.separable import Background
 from bayes_stpp.intensities.background.shrinkage import cycle_scales
 from bayes_stpp.intensities.background.surface import Anchors, Surface
 from bayes_stpp.intensities.level import Level
+from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.intensities.tiling import Tiling
 from bayes_stpp.models.poisson.calendar import (
     cycle_parameters,
@@ -37,6 +39,7 @@ from bayes_stpp.models.poisson.layers import (
     layer_scales,
     layer_sets,
 )
+from bayes_stpp.models.poisson.review import slow_offspring
 from bayes_stpp.ops.arrays import Floats
 
 Season = Literal["daily", "weekly", "yearly"]
@@ -135,13 +138,14 @@ class Separable(Drifting):
             design["covariates"] = (covariates.names, *covariates.moments(start, end))
         if design["zone_covariates"] and domain.region is None:
             raise InputError("Covariates by zone need events with coordinates.")
+        wanted = self.has_level(domain) if self.drift is None else self.drift
         if domain.region is not None and self.background == "smooth":
             sets, design["scales"] = anchor_sets(data), layer_scales(data)
             if len(window) > 1:
                 design["anchors"] = folded_anchors(data, design["folds"])
             elif sets:
-                design["sets"], design["record"] = sets, PlaceRecord.of(data, design["scales"])
-        wanted = self.has_level(domain) if self.drift is None else self.drift
+                design["sets"] = sets
+                design["record"] = PlaceRecord.of(data, design["scales"], wanted)
         if wanted and len(window) == 1:
             layout = design["folds"], design["cycles"]
             if domain.region is not None and layer_sets(design):
@@ -202,6 +206,9 @@ class Separable(Drifting):
                 f"{listing(covariates.names)}."
             )
         return replace(calendar, covariates=covariates, mean=mean, spread=spread)
+
+    def review(self, program: Program, draws: Draws) -> list[str]:
+        return slow_offspring(program, draws) if self.background == "smooth" else []
 
     def notes(self, design: Design, domain: Domain) -> list[str]:
         if not domain.clock.dated:

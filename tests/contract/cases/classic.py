@@ -6,7 +6,8 @@ import shapely
 
 import bayes_stpp as stpp
 from tests.contract.case import Case
-from tests.contract.formulas import background, gaussian, offspring_cycle
+from tests.contract.formulas import background, offspring_cycle
+from tests.contract.surface_formulas import gaussian
 from tests.support import REGION, as_dates, random_frame
 
 
