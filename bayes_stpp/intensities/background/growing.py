@@ -19,7 +19,7 @@ Simulated events do not become anchors: a path keeps the surface that its histor
 import copy
 import math
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -80,7 +80,7 @@ class GrowingSurface(Mixture):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_last": self}
 
-    def given(self, events: Table) -> Self:
+    def given(self, events: Table) -> "GrowingSurface":
         record, trained = self._record, self._trained
         later = events[events.time >= record.edges[-1]]
         if not (record.step and len(later)) or events.sequence[0] != events.sequence[-1]:
@@ -159,7 +159,7 @@ class GrowingSurface(Mixture):
             parts.append([(len(blobs), 1 - sharp)] + [(len(blobs) + 1, sharp)] * (sharp > 0))
             blobs += [smooth, points] if sharp else [smooth]
         unit = np.eye(len(blobs))[:, :, None]
-        own = [sum(share * unit[index] for index, share in part) for part in parts]
+        own = [np.sum([share * unit[index] for index, share in part], axis=0) for part in parts]
         return blobs, np.stack(grown._backed(own, unit[0], marks, stage))[:, :, 0]
 
     def _draw_layers(

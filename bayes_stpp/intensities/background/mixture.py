@@ -10,7 +10,7 @@ own anchor, so the layers differ from one *stage* of time to the next.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -62,7 +62,7 @@ class Mixture(ABC):
     def __getstate__(self) -> dict[str, Any]:
         return without_caches(self) | {"_tiles": {}, "_tile_masses": {}}
 
-    def given(self, events: Table) -> Self:
+    def given(self, events: Table) -> "Mixture":
         """Return the surface once it has taken in any of these events that follow its training."""
         return self
 
