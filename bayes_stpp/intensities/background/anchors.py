@@ -206,5 +206,7 @@ class Pool:
         seen = slice(*np.ravel(sample.seen(mark, stage)))
         members, weights = sample.members[seen], sample.weights[seen] / sample.weights[seen].sum()
         nodes, node = np.unique(lattice.node[members], return_inverse=True)
-        smooth = Blobs(lattice.centres[nodes], np.bincount(node, weights) * 1.0, lattice.scale)
+        smooth = Blobs(
+            lattice.centres[nodes], np.bincount(node, weights).astype(float), lattice.scale
+        )
         return Blobs(self.xy[members], weights, 0.0), smooth
