@@ -124,6 +124,12 @@ class Model(ReleasedHooks):
         """Compute quantities that are easier to read than the parameters."""
         return {}
 
+    def restated(
+        self, program: Program, draws: Draws, seed: int, prior: bool
+    ) -> dict[str, Derived]:
+        """Put the draws in a user's terms. Unless they are the ``prior``'s, the events may help."""
+        return {}
+
     def reads(self) -> tuple[str, ...]:
         """Name which of ``map``, ``notices`` and ``incidents`` it uses. A fit notes the others."""
         return ()

@@ -23,13 +23,17 @@ from bayes_stpp.intensities.base import Intensity, Params, SplitTerms, Term, Ter
 from bayes_stpp.intensities.level import Level
 from bayes_stpp.intensities.level.adaptive import AdaptiveLevel
 from bayes_stpp.intensities.level.anchored import LevelLikelihood, LevelPaths, start_anchored
-from bayes_stpp.intensities.level.likelihood import AdaptiveLikelihood
+from bayes_stpp.intensities.level.blocks import ceiling
+from bayes_stpp.intensities.level.likelihood import AdaptiveLikelihood, Filtered
 from bayes_stpp.intensities.level.paths import AdaptivePaths, with_levels
 from bayes_stpp.intensities.paths import Budget, Draws, Launch, Paths, Step
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
+from bayes_stpp.ops.gamma import draw_gamma_below
 
 #: With no level factor, paths advance in steps of about this many events over the whole batch.
 _EVENTS_PER_STEP = 500_000
+#: NumPy draws no Poisson count with a mean much above this.
+_MAX_MEAN = 1e18
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,15 +230,17 @@ class Likelihood:
 
     def parts(self, params: Params) -> tuple[Tensor, Tensor]:
         """Return log λ at each event, and each segment's survival term: -Λ if there is no level."""
-        return self._parts(params, temporal=False)[0]
+        return self._parts(params, temporal=False)[0][0]
 
-    def _parts(self, params: Params, temporal: bool) -> list[tuple[Tensor, Tensor]]:
-        """Return the parts, and if ``temporal`` those of the times alone too."""
+    def _parts(
+        self, params: Params, temporal: bool
+    ) -> tuple[list[tuple[Tensor, Tensor]], Tensor | Filtered]:
+        """Return the parts, if ``temporal`` those of the times alone too, and the integrals."""
         if self._adaptive is None:
             log_rate, integrals = self._terms(params)
             survival = self._survival(params, integrals)
             times = [(self._total(params).log(), survival)] if temporal else []
-            return [(log_rate, survival), *times]
+            return [(log_rate, survival), *times], integrals
         split = self._split_terms(params)
         filtered = self._adaptive.filter(params, split)
         slow, survival = self._adaptive(params, filtered)
@@ -249,7 +255,7 @@ class Likelihood:
                 total = total + (slow - 1) * self._background_total(params)
             survival = self._adaptive(params, filtered, totals_only=True)[1]
             parts.append((total.log(), survival[self._in_window]))
-        return parts
+        return parts, filtered
 
     def _survival(self, params: Params, integrals: Tensor) -> Tensor:
         integrals = integrals * self._recorded
@@ -288,11 +294,28 @@ class Likelihood:
 
         If ``temporal``, a second row holds that of the times alone, whatever the places and marks.
         """
-        rows = []
-        for log_rate, survival in self._parts(params, temporal):
-            row = survival.new_zeros(len(self.blocks)).index_add(0, self._segment_block, survival)
-            rows.append(row.index_add(0, self._event_block, log_rate))
+        rows = [self._sum_by_block(*parts) for parts in self._parts(params, temporal)[0]]
         return torch.stack(rows) if temporal else rows[0]
+
+    def _sum_by_block(self, log_rate: Tensor, survival: Tensor) -> Tensor:
+        row = survival.new_zeros(len(self.blocks)).index_add(0, self._segment_block, survival)
+        return row.index_add(0, self._event_block, log_rate)
+
+    def replicate(self, params: Params, rng: np.random.Generator) -> tuple[Tensor, Ints]:
+        """Return ``by_block``, and a count for each block at the rate that the events imply."""
+        (parts,), integrals = self._parts(params, temporal=False)
+        if isinstance(integrals, Filtered):
+            assert self._adaptive is not None
+            means = self._adaptive.draw_integrals(integrals, rng)
+        else:
+            integrals = integrals * self._recorded
+            means = integrals.numpy()
+            if self._anchored is not None:
+                shape, rate = self._anchored.gamma(params, integrals).numpy().T
+                highest = np.full(len(means), float(ceiling(self._intensity.growth(params))))
+                means = means * draw_gamma_below(shape, rate, highest, rng)
+        means = np.bincount(self._segment_block, means[self._in_window.numpy()], len(self.blocks))
+        return self._sum_by_block(*parts), rng.poisson(np.fmin(means, _MAX_MEAN).clip(0))
 
     @cached_property
     def _total(self) -> Term:

@@ -33,6 +33,9 @@ class LikelihoodLike(Protocol):
     def by_block(self, params: Params, temporal: bool = False) -> Tensor:
         """Return each block's log-likelihood given all earlier events."""
 
+    def replicate(self, params: Params, rng: np.random.Generator) -> tuple[Tensor, Ints]:
+        """Return ``by_block``, and a count for each block at the rate that the events imply."""
+
     def magnitudes(self, params: Params) -> Tensor | float:
         """Return the log density of the magnitudes, which ``by_block`` leaves out."""
 

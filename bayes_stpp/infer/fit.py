@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_stpp.core.model import Model
+from bayes_stpp.core.model import Derived, Model
 from bayes_stpp.core.program import Program
 from bayes_stpp.errors import FitWarning
 from bayes_stpp.infer import fit_file, groups, summary
@@ -111,16 +111,36 @@ class Fit:
         }
 
     @cached_property
+    def quantities(self) -> dict[str, Derived]:
+        """The learned parameters and all that is worked out from them, with their meanings."""
+        return groups.quantities(self.program, self.draws, self.seed)
+
+    @cached_property
     def groups(self) -> dict[str, xr.Dataset]:
         """ArviZ's groups by name, computed when first needed."""
         return groups.build(self)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, everything: bool = True) -> Any:
         """Return ArviZ's container: ``InferenceData`` before ArviZ 1.0, and a ``DataTree`` since.
 
         A point estimate is in the group ``point_estimate``, and has no ``posterior``.
+
+        Parameters
+        ----------
+        everything
+            If false, keep only the quantities of :meth:`summary`, and the draws that all groups
+            share. A point estimate then also stands as a ``posterior`` of one draw, with a warning.
         """
-        return groups.container(self.groups)
+        if everything:
+            return groups.container(self.groups)
+        if self.is_point:
+            warnings.warn(
+                f"This {self.inference} fit is a point estimate, not a posterior. ArviZ sees one "
+                "draw: read its mean as the estimate, and ignore every spread and interval.",
+                FitWarning,
+                stacklevel=2,
+            )
+        return groups.container(groups.readable(self, summary.shown(self)))
 
     def summary(self, everything: bool = False) -> pd.DataFrame:
         """Tabulate the main parameters, or ``everything``, in days and kilometres."""
@@ -159,5 +179,6 @@ def load(path: str | os.PathLike[str]) -> Fit:
         str(name): values.to_numpy() for name, values in stored.get("sample_stats", {}).items()
     }
     fit = Fit(program, samples=samples, stats=stats, **record)
-    fit.__dict__["groups"] = stored
+    if groups.are_current(stored):  # Those of an older file are computed again when needed.
+        fit.__dict__["groups"] = stored
     return fit

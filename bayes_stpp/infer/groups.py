@@ -14,7 +14,7 @@ from bayes_stpp.data.cells import numbered_cells, total_cell
 from bayes_stpp.infer.options import EXTERNAL, affordable_draws
 from bayes_stpp.intensities.paths import Draws, count_draws, params_at
 from bayes_stpp.io.output import netcdf_times
-from bayes_stpp.ops.arrays import Bools, Ints
+from bayes_stpp.ops.arrays import Bools, Ints, tensor
 from bayes_stpp.ops.caches import import_arviz
 from bayes_stpp.predict.counting import count_paths
 
@@ -30,91 +30,156 @@ class _Allowance(NamedTuple):
     most: int
 
 
-#: Predictive groups simulate the training window. The log-likelihood is far cheaper.
+#: The prior predictive group simulates the training window. The log-likelihood is far cheaper.
 _PREDICTIVE = _Allowance(events=100_000, fewest=20, most=100)
 _LIKELIHOOD = _Allowance(events=100_000_000, fewest=100, most=1_000_000)
 _PRIOR_DRAWS = 500
 #: Sequences are simulated one after another, so only the first so many are.
 _MAX_SEQUENCES = 100
-#: A stepwise model has predictive groups only up to this many training events, and its paths stop
+#: A stepwise model has a prior predictive only up to this many training events, and its paths stop
 #: (counted in ``exhausted_paths``) at the second number times those events.
 _MAX_STEPWISE, _EXCESS = 1000, 4
+#: Raised when the groups or their meanings change, so that those of older files are rebuilt.
+_LAYOUT = "2"
+#: Keeps the replicates' random stream apart from the fit's.
+_REPLICATES = 1
 
 
-def quantities(program: Program, draws: Draws) -> dict[str, Derived]:
-    """Gather the learned parameters and what the model derives from them."""
+def quantities(
+    program: Program, draws: Draws, seed: int = 0, prior: bool = False
+) -> dict[str, Derived]:
+    """Gather the draws in a user's terms, the learned parameters, and what the model derives."""
     learned = {
         name: Derived(draws[name], p.meaning, p.unit, p.dims)
         for name, p in program.parameters.items()
         if not p.fixed
     }
-    return learned | program.model.derived(program, draws)
+    model = program.model
+    restated = model.restated(program, draws, seed, prior) if learned else {}
+    return restated | learned | model.derived(program, draws)
 
 
 def build(fit: "Fit") -> dict[str, xr.Dataset]:
     """Compute every group."""
     program = fit.program
     chains, length = fit.shape
-    blocks = program.process.likelihood.blocks
-    if len(program.data.window) > 1:
-        labels = np.array(program.data.sequences)[blocks.sequence]
-    else:
-        labels = netcdf_times(program.domain.clock, blocks.start)
-    observed = blocks.counts(program.data.scored)
-    groups = {"observed_data": xr.Dataset({"events": ("block", observed)}, {"block": labels})}
-    estimates = _labelled(program, fit.draws, chains)
+    observed = program.process.likelihood.blocks.counts(program.data.scored)
+    coords = {"block": _block_labels(program)}
+    groups = {"observed_data": xr.Dataset({"events": ("block", observed)}, coords)}
+    estimates = _labelled(fit.quantities, fit.shape).assign_attrs(_provenance(fit))
     if fit.is_point:
         return groups | {"point_estimate": estimates.isel(chain=0, draw=0, drop=True)}
-
-    def affordable(allowance: _Allowance) -> int:
-        if fit.options.get("optimizer") == "adam":  # A network costs far more for each event.
-            return allowance.fewest
-        draws = allowance.events // max(observed.sum(), 1)
-        return int(np.clip(draws, allowance.fewest, allowance.most))
-
-    def by_block(values: np.ndarray, numbers: Ints, meaning: str, **attrs: int) -> xr.Dataset:
-        values = values.reshape(-1, len(numbers), values.shape[-1])
-        array = xr.Variable(("chain", "draw", "block"), values, {"long_name": meaning, **attrs})
-        coords = {"chain": range(len(values)), "draw": numbers, "block": labels[: values.shape[-1]]}
-        return xr.Dataset({"events": array}, coords)
-
-    size = sum(values[0].size for values in fit.draws.values())
-    prior = program.prior_draws(affordable_draws(_PRIOR_DRAWS, size), fit.seed)
-    numbers, thinned = _thinned(fit.draws, chains, affordable(_LIKELIHOOD))
-    meaning = "log-likelihood given all earlier events"
-    groups |= {
-        "posterior": estimates.assign_attrs(_provenance(fit)),
-        "log_likelihood": by_block(_log_likelihood(program, thinned), numbers, meaning),
-    }
-    # A user's own model may have had other priors than the program's.
-    knows_prior = fit.method != EXTERNAL
-    if knows_prior:
-        groups["prior"] = _labelled(program, prior, 1)
+    groups["posterior"] = estimates
+    groups |= _pointwise(fit)
     if fit.stats:
         stats = {name: (("chain", "draw"), values) for name, values in fit.stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, {"chain": range(chains), "draw": range(length)})
-    if program.model.stepwise and observed.sum() > _MAX_STEPWISE:
+    if fit.method == EXTERNAL:  # A user's own model may have had other priors than the program's.
         return groups
-    # Both sets of paths advance as one batch, since a step costs much the same however wide.
-    numbers, thinned = _thinned(fit.draws, chains, affordable(_PREDICTIVE))
-    split = count_draws(thinned)
-    stages = [("posterior", numbers, slice(split))]
-    if knows_prior:
-        prior_numbers, prior_thinned = _thinned(prior, 1, affordable(_PREDICTIVE))
-        thinned = {name: np.concatenate([thinned[name], prior_thinned[name]]) for name in thinned}
-        stages.append(("prior", prior_numbers, slice(split, None)))
-    counts, exhausted = _predictive(program, thinned, fit.seed)
-    for stage, draws, rows in stages:
-        stopped = int(exhausted[rows].sum())
-        groups[f"{stage}_predictive"] = by_block(
-            counts[rows], draws, "simulated count", exhausted_paths=stopped
-        )
+    return groups | {"log_prior": _log_prior(fit)} | _prior_groups(fit)
+
+
+def are_current(groups: Mapping[str, xr.Dataset]) -> bool:
+    """Tell whether stored groups are of today's layout."""
+    estimates = groups["posterior" if "posterior" in groups else "point_estimate"]
+    return estimates.attrs.get("layout") == _LAYOUT
+
+
+def readable(fit: "Fit", names: list[str]) -> dict[str, xr.Dataset]:
+    """Keep some quantities, and the draws that every group of the posterior has."""
+    groups = dict(fit.groups)
+    for name in groups.keys() & {"posterior", "prior", "point_estimate"}:
+        groups[name] = groups[name][names]
+    if fit.is_point:
+        point = groups["point_estimate"].expand_dims(chain=[0], draw=[0])
+        return groups | {"posterior": point}
+    shared = groups["log_likelihood"]["draw"]
+    for name in groups.keys() & {"posterior", "log_prior", "sample_stats"}:
+        groups[name] = groups[name].sel(draw=shared)
     return groups
+
+
+def _pointwise(fit: "Fit") -> dict[str, xr.Dataset]:
+    """Evaluate each block given all earlier events: its log-likelihood, and a replicate count."""
+    program = fit.program
+    likelihood = program.process.likelihood
+    numbers, draws = _thinned(fit.draws, fit.shape[0], _affordable(fit, _LIKELIHOOD))
+    # The likelihood of a user's own kind of process may not offer replicates.
+    replicate = getattr(likelihood, "replicate", lambda at, _: (likelihood.by_block(at), None))
+    rng = np.random.default_rng([fit.seed, _REPLICATES])
+    with torch.no_grad():
+        rows = [replicate(params_at(draws, index), rng) for index in range(count_draws(draws))]
+    logs, counts = zip(*rows, strict=True)
+    meaning = "log-likelihood given all earlier events"
+    groups = {"log_likelihood": _by_block(program, torch.stack(logs).numpy(), numbers, meaning)}
+    if counts[0] is not None:
+        meaning = "count at the rate that earlier events imply"
+        replicates = _by_block(program, np.array(counts), numbers, meaning, exhausted_paths=0)
+        groups["posterior_predictive"] = replicates
+    return groups
+
+
+def _log_prior(fit: "Fit") -> xr.Dataset:
+    """Evaluate each learned parameter's prior, on its own scale and summed over its entries."""
+    program = fit.program
+    with torch.no_grad():
+        terms = {
+            name: parameter.distribution.log_prob(tensor(fit.draws[name]))
+            for name, parameter in program.parameters.items()
+            if not parameter.fixed
+        }
+        if program.coupling is not None:
+            rows = (params_at(fit.draws, index) for index in range(count_draws(fit.draws)))
+            terms["coupling"] = torch.stack([program.coupling(params) for params in rows])
+    chains, length = fit.shape
+    arrays = {name: (("chain", "draw"), t.numpy().reshape(fit.shape)) for name, t in terms.items()}
+    return xr.Dataset(arrays, {"chain": range(chains), "draw": range(length)})
+
+
+def _prior_groups(fit: "Fit") -> dict[str, xr.Dataset]:
+    program = fit.program
+    size = sum(values[0].size for values in fit.draws.values())
+    draws = program.prior_draws(affordable_draws(_PRIOR_DRAWS, size), fit.seed)
+    items = quantities(program, draws, fit.seed, prior=True)
+    groups = {"prior": _labelled(items, (1, count_draws(draws)))}
+    if program.model.stepwise and len(program.data.scored) > _MAX_STEPWISE:
+        return groups
+    numbers, thinned = _thinned(draws, 1, _affordable(fit, _PREDICTIVE))
+    counts, exhausted = _predictive(program, thinned, fit.seed)
+    stopped = int(exhausted.sum())
+    simulated = _by_block(program, counts, numbers, "simulated count", exhausted_paths=stopped)
+    return groups | {"prior_predictive": simulated}
+
+
+def _affordable(fit: "Fit", allowance: _Allowance) -> int:
+    if fit.options.get("optimizer") == "adam":  # A network costs far more for each event.
+        return allowance.fewest
+    draws = allowance.events // max(fit.program.data.scored.weights.sum(), 1)
+    return int(np.clip(draws, allowance.fewest, allowance.most))
+
+
+def _block_labels(program: Program) -> np.ndarray:
+    blocks = program.process.likelihood.blocks
+    if len(program.data.window) > 1:
+        return np.array(program.data.sequences)[blocks.sequence]
+    return netcdf_times(program.domain.clock, blocks.start)
+
+
+def _by_block(
+    program: Program, values: np.ndarray, numbers: Ints, meaning: str, **attrs: int
+) -> xr.Dataset:
+    values = values.reshape(-1, len(numbers), values.shape[-1])
+    array = xr.Variable(("chain", "draw", "block"), values, {"long_name": meaning, **attrs})
+    labels = _block_labels(program)[: values.shape[-1]]
+    coords = {"chain": range(len(values)), "draw": numbers, "block": labels}
+    return xr.Dataset({"events": array}, coords)
 
 
 def _provenance(fit: "Fit") -> dict[str, str]:
     """Say what made the draws. The built-in SVI is not Pyro's, though the NUTS is."""
-    attributes = {"method": fit.method}
+    attributes = {"method": fit.method, "layout": _LAYOUT}
+    if fit.is_point:
+        attributes["note"] = "a point estimate, not a posterior"
     if fit.guide is not None:
         attributes["guide"] = fit.guide
     if fit.method != EXTERNAL:
@@ -123,8 +188,8 @@ def _provenance(fit: "Fit") -> dict[str, str]:
     return attributes
 
 
-def _labelled(program: Program, draws: Draws, chains: int) -> xr.Dataset:
-    length = count_draws(draws) // chains
+def _labelled(items: Mapping[str, Derived], shape: tuple[int, int]) -> xr.Dataset:
+    chains, length = shape
     arrays = {
         name: xr.DataArray(
             item.values.reshape(chains, length, *item.values.shape[1:]),
@@ -132,7 +197,7 @@ def _labelled(program: Program, draws: Draws, chains: int) -> xr.Dataset:
             ("chain", "draw", *item.dims),
             attrs={"long_name": item.meaning, "unit": item.unit},
         )
-        for name, item in quantities(program, draws).items()
+        for name, item in items.items()
     }
     return xr.Dataset(arrays, {"chain": range(chains), "draw": range(length)})
 
@@ -144,13 +209,6 @@ def _thinned(draws: Draws, chains: int, most: int) -> tuple[Ints, Draws]:
     numbers = np.arange(each) * length // each
     rows = (np.arange(chains)[:, None] * length + numbers).ravel()
     return numbers, {name: values[rows] for name, values in draws.items()}
-
-
-def _log_likelihood(program: Program, draws: Draws) -> np.ndarray:
-    likelihood = program.process.likelihood
-    with torch.no_grad():
-        rows = [likelihood.by_block(params_at(draws, i)) for i in range(count_draws(draws))]
-    return torch.stack(rows).numpy()
 
 
 def _predictive(program: Program, draws: Draws, seed: int) -> tuple[np.ndarray, Bools]:
@@ -179,5 +237,8 @@ def container(groups: Mapping[str, xr.Dataset]) -> Any:
 
         copies: dict[str, Any] = {name: group.copy(deep=True) for name, group in groups.items()}
         if az.__version__.startswith("0."):
+            # Its loo_pit smooths whole numbers across blocks, which mixes up busy and quiet ones.
+            for name in copies.keys() & {"observed_data", "posterior_predictive"}:
+                copies[name] = copies[name].astype(float)
             return az.InferenceData(**copies)
     return xr.DataTree.from_dict(copies)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bayes_stpp.errors import for_caller, listing
-from bayes_stpp.infer.groups import quantities
 from bayes_stpp.infer.nuts import convergence
 from bayes_stpp.io.output import aligned
 
@@ -16,20 +15,27 @@ if TYPE_CHECKING:
     from bayes_stpp.infer.fit import Fit
 
 #: A parameter with more entries than this would drown the others.
-_MAX_ROWS = 25
+MAX_ROWS = 25
 #: A scale whose posterior lies within this factor of its limit is being held there.
 _PRESSED = 1.1
 
 
+def shown(fit: "Fit") -> list[str]:
+    """Name the quantities of the usual summary."""
+    parameters = fit.program.parameters
+    return [
+        name
+        for name, item in fit.quantities.items()
+        if item.values[0].size <= MAX_ROWS and (name not in parameters or parameters[name].headline)
+    ]
+
+
 def table(fit: "Fit", everything: bool) -> pd.DataFrame:
     """Tabulate the posterior's mean, sd and 90% interval, or the point estimate."""
-    parameters = fit.program.parameters
     frames = []
-    for name, item in quantities(fit.program, fit.draws).items():
+    for name in fit.quantities if everything else shown(fit):
+        item = fit.quantities[name]
         values = item.values.reshape(len(item.values), -1)
-        minor = name in parameters and not parameters[name].headline
-        if not everything and (minor or values.shape[1] > _MAX_ROWS):
-            continue
         columns = {"estimate": values[0]}
         if not fit.is_point:
             low, high = np.quantile(values, [0.05, 0.95], axis=0)

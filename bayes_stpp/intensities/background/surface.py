@@ -200,6 +200,7 @@ class ZoneBase:
         self._pieces.append(rest)
         self._areas = shapely.area(np.array(self._pieces))
         mean, spread = weighted_moments(covariates.values, self._areas[:-1])
+        self.spread = spread
         self._values = np.vstack([(covariates.values - mean) / spread, np.zeros(len(mean))])
 
     @cached_property

@@ -8,9 +8,10 @@ import numpy as np
 from pydantic import Field
 
 from bayes_stpp.core.level import with_cells
-from bayes_stpp.core.model import Design, Model
+from bayes_stpp.core.model import Derived, Design, Model
 from bayes_stpp.core.parameter import REAL, UNIT, Parameter, log_normal
 from bayes_stpp.core.priors import Prior
+from bayes_stpp.core.program import Program
 from bayes_stpp.data.clock import HOUR
 from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.errors import InputError, listing
@@ -21,6 +22,7 @@ from bayes_stpp.intensities.background.separable import Background
 from bayes_stpp.intensities.background.shrinkage import cycle_scales
 from bayes_stpp.intensities.background.surface import Anchors, Surface
 from bayes_stpp.intensities.level import Level
+from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.intensities.tiling import Tiling
 from bayes_stpp.models.poisson.calendar import (
     cycle_parameters,
@@ -28,6 +30,7 @@ from bayes_stpp.models.poisson.calendar import (
     holiday_parameters,
     holiday_terms,
 )
+from bayes_stpp.models.poisson.restated import restate
 from bayes_stpp.ops.arrays import Floats
 
 Season = Literal["daily", "weekly", "yearly"]
@@ -97,6 +100,11 @@ class Drifting(Seasonal):
         description="Give districts and marks their own levels and hours. By default, as level is.",
     )
 
+    def restated(
+        self, program: Program, draws: Draws, seed: int, prior: bool
+    ) -> dict[str, Derived]:
+        return restate(program, draws, seed, prior)
+
 
 class Separable(Drifting):
     """A model on a background of rate × course in time × surface."""
@@ -147,7 +155,7 @@ class Separable(Drifting):
             "rate": Parameter(
                 log_normal(rates, 1),
                 rates,
-                "background events in the whole region",
+                "background at level 1, a geometric mean over cycles",
                 f"per {domain.clock.unit}",
                 {"mark": domain.marks} if domain.marks else {},
             )

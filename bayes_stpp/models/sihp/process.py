@@ -295,7 +295,12 @@ class BinnedLikelihood:
 
     def parts(self, params: Params) -> tuple[Tensor, Tensor]:
         """Return the term of each cell that is not empty, and that of each bin."""
-        (rates, totals, usual), trips = self.rates(params, self._entries), tensor(self._totals)
+        return self._parts(params, *self.rates(params, self._entries))
+
+    def _parts(
+        self, params: Params, rates: Tensor, totals: Tensor, usual: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        trips = tensor(self._totals)
         level, excess = (part[self._live] for part in self.level(params, usual))
         rates, totals, usual = (
             rates.index_select(0, self._cells),
@@ -328,9 +333,23 @@ class BinnedLikelihood:
 
     def by_block(self, params: Params, temporal: bool = False) -> Tensor:
         """Return each block's log probability given all earlier bins, ``[blocks]``."""
-        cells, bins = self.parts(params)
+        return self._sum_by_block(*self.parts(params))
+
+    def _sum_by_block(self, cells: Tensor, bins: Tensor) -> Tensor:
         totals = bins.new_zeros(len(self.blocks)).index_add(0, self._segment_block, bins)
         return totals.index_add(0, self._event_block, cells)
+
+    def replicate(self, params: Params, rng: np.random.Generator) -> tuple[Tensor, Ints]:
+        """Return ``by_block``, and each block's sum of bins drawn given all earlier bins."""
+        rates, totals, usual = self.rates(params, self._entries)
+        level, excess = (part[self._live].numpy() for part in self.level(params, usual))
+        means = usual[self._live].numpy()
+        surges = rng.random(len(means)) < float(params.get("level_surge", 0.0))
+        excess = np.where(surges, flow_paths.SURGE, 1) * excess
+        excess = np.maximum(excess + float(params.get("dispersion", 0.0)) / means, 1e-12)
+        counts = rng.poisson(rng.gamma(1 / excess, excess) * level * means)
+        by_block = np.bincount(self._segment_block, counts, len(self.blocks)).astype(np.int64)
+        return self._sum_by_block(*self._parts(params, rates, totals, usual)), by_block
 
     def magnitudes(self, params: Params) -> float:
         """Return zero, since trips have no magnitudes."""

@@ -1,0 +1,159 @@
+"""The shared background in a user's terms: events a day, and effects as percentages.
+
+    mean_background_rate = ∫ level · slow · background over the training window / its length
+
+``rate`` leaves out the level, and is a geometric mean over the cycles. This is the plain mean, with
+each block's level drawn given the events; for ``poisson`` it is close to their count over the days.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayes_stpp.core.model import Derived
+from bayes_stpp.core.program import Program
+from bayes_stpp.distributions.process import continuous
+from bayes_stpp.intensities.background.separable import Background
+from bayes_stpp.intensities.background.surface import ZoneBase
+from bayes_stpp.intensities.base import Intensity, Params
+from bayes_stpp.intensities.level.adaptive import AdaptiveLevel
+from bayes_stpp.intensities.level.anchored import LevelLikelihood
+from bayes_stpp.intensities.level.likelihood import AdaptiveLikelihood, weighted_sum_moments
+from bayes_stpp.intensities.paths import Draws, count_draws, params_at
+from bayes_stpp.ops.arrays import Floats, tensor
+
+#: The integral is worked out for as many draws as make so many events in all, within limits.
+_EXACT_EVENTS, _MIN_EXACT, _MAX_EXACT = 20_000_000, 50, 200
+#: The other draws get it by regression on their parameters, with this many draws to a column.
+_DRAWS_PER_COLUMN = 4
+#: Keeps the levels' random stream apart from the fit's.
+_LEVELS = 2
+#: Gives the mean and the variance of the background's integral.
+_Moments = Callable[[Params], tuple[Tensor, Tensor]]
+
+
+def restate(program: Program, draws: Draws, seed: int, prior: bool) -> dict[str, Derived]:
+    """Return what applies to a model, which is nothing unless it has the shared background."""
+    intensity, background = program.intensity, _shared(program.intensity)
+    if background is None:
+        return {}
+    restated = {}
+    none = program.data.table[:0]
+    if program.model.is_background or intensity.log_background(none, none) is not None:
+        restated["mean_background_rate"] = Derived(
+            _mean_rate(program, draws, np.random.default_rng([seed, _LEVELS]), prior),
+            "background events, averaged over the training window",
+            f"per {program.domain.clock.unit}",
+        )
+    for name, log_factor, meaning in _effects(program, background, draws):
+        parameter = program.parameters[name]
+        if not parameter.fixed:
+            percent = 100 * np.expm1(log_factor)
+            restated[f"{name}_percent"] = Derived(percent, meaning, "%", parameter.dims)
+    return restated
+
+
+def _shared(intensity: Intensity | None) -> Background | None:
+    while intensity is not None and not isinstance(intensity, Background):
+        intensity = getattr(intensity, "background", None)
+    return intensity
+
+
+def _effects(
+    program: Program, background: Background, draws: Draws
+) -> Iterator[tuple[str, Floats, str]]:
+    """Yield each effect's name, its log factor for one of the user's own units, and its meaning."""
+    if "holiday_effect" in draws:
+        meaning = "change in the background around a typical holiday"
+        yield "holiday_effect", draws["holiday_effect"], meaning
+    if "time_effect" in draws:
+        meaning = "change in the background for one unit more"
+        yield "time_effect", draws["time_effect"] / background.calendar.spread, meaning
+    if "zone_effect" in draws and program.domain.region is not None:
+        spread = ZoneBase(program.domain.context["zone_covariates"], program.domain.region).spread
+        # A smooth surface's other layers follow the events, whatever the covariates.
+        part = "the surface's zones layer" if "surface" in draws else "the background per km²"
+        yield "zone_effect", draws["zone_effect"] / spread, f"change in {part} for one unit more"
+
+
+def _mean_rate(program: Program, draws: Draws, rng: np.random.Generator, prior: bool) -> Floats:
+    count = count_draws(draws)
+    affordable = np.clip(_EXACT_EVENTS // max(len(program.data.table), 1), _MIN_EXACT, _MAX_EXACT)
+    exact = np.linspace(0, count - 1, min(count, affordable)).round().astype(np.int64)
+    # Before any events, the level is 1 on average.
+    moments = _at_level_one(program) if prior or program.level is None else _given_events(program)
+    with torch.no_grad():
+        mean, variance = np.array([moments(params_at(draws, index)) for index in exact]).T
+    with np.errstate(all="ignore"):  # A fit that went wrong may have draws that overflow.
+        known = np.column_stack([np.log(mean), np.sqrt(np.log1p(variance / mean**2))])
+        log_mean, spread = _filled(known, exact, _columns(program, draws), rng).T
+        if count > 1:
+            log_mean = log_mean + spread * rng.standard_normal(count) - spread**2 / 2
+        return np.exp(log_mean) / program.data.window.duration
+
+
+def _at_level_one(program: Program) -> _Moments:
+    window = program.data.window
+    segments = window.segments(window.gaps.ravel())
+    intensity = program.intensity
+    if not program.model.is_background:
+        intensity = intensity.background  # type: ignore[attr-defined]
+    integral = intensity.integral(program.data.table, segments)
+    recorded = tensor(window.recorded(segments.start))
+    return lambda params: (integral(params) @ recorded, tensor(0.0))
+
+
+def _given_events(program: Program) -> _Moments:
+    level, intensity = program.level, program.intensity
+    process = continuous(program.process)
+    events, window = process.data.table, process.data.window
+    segments = process.segments(np.empty(0))
+    recorded = window.recorded(segments.start)
+    counted = recorded & (segments.start >= window.start[segments.sequence])
+    terms = intensity.split_terms(events, events[:0], segments)
+    if isinstance(level, AdaptiveLevel):
+        adaptive = AdaptiveLikelihood(level, intensity, segments, events, recorded)
+        return lambda at: adaptive.background_moments(adaptive.filter(at, terms(at)), counted)
+
+    assert level is not None
+    counts = segments.counts(events)
+    anchored = LevelLikelihood(level, segments, counts)
+
+    def moments(params: Params) -> tuple[Tensor, Tensor]:
+        split = terms(params)
+        whole = split.background if split.triggered is None else split.background + split.triggered
+        given = params, whole.sum(1) * tensor(recorded), intensity.growth(params)
+        logs = [anchored(*given, power=power) for power in range(3)]
+        return weighted_sum_moments(split.background.sum(1) * tensor(counted), *logs)
+
+    return moments
+
+
+def _columns(program: Program, draws: Draws) -> Floats:
+    """Lay out the total rate, the main parameters and then the small ones, as logs if positive."""
+    count = count_draws(draws)
+    learned = {name: p for name, p in program.parameters.items() if not p.fixed and name != "rate"}
+    names = sorted(learned, key=lambda name: (not learned[name].headline, draws[name][0].size))
+    columns = [np.log(draws["rate"].reshape(count, -1).sum(axis=1, keepdims=True))]
+    for name in names:
+        values = draws[name].reshape(count, -1)[:, :_MAX_EXACT]
+        columns.append(np.log(values) if (values > 0).all() else values)
+    return np.hstack(columns)
+
+
+def _filled(known: Floats, rows: np.ndarray, columns: Floats, rng: np.random.Generator) -> Floats:
+    """Extend values that are ``known`` in some rows to all: a linear fit and resampled errors."""
+    filled = np.full((len(columns), known.shape[1]), np.nan)
+    columns = np.column_stack([np.ones(len(columns)), columns - np.median(columns, axis=0)])
+    usable = np.isfinite(known).all(axis=1) & np.isfinite(columns[rows]).all(axis=1)
+    if len(rows) < len(columns) and (width := usable.sum() // _DRAWS_PER_COLUMN):
+        columns = columns[:, :width]
+        slopes, _, rank, _ = np.linalg.lstsq(columns[rows[usable]], known[usable])
+        errors = known[usable] - columns[rows[usable]] @ slopes
+        filled = (
+            columns @ slopes + rng.choice(errors, len(columns)) / (1 - rank / len(errors)) ** 0.5
+        )
+    filled[rows] = known
+    return filled
