@@ -317,6 +317,17 @@ class Likelihood:
         means = np.bincount(self._segment_block, means[self._in_window.numpy()], len(self.blocks))
         return self._sum_by_block(*parts), rng.poisson(np.fmin(means, _MAX_MEAN).clip(0))
 
+    def background_chances(self, params: Params) -> Tensor:
+        """Return each event's chance that no earlier event triggered it."""
+        split = self._split_terms(params)
+        if split.excitation is None:
+            return torch.ones_like(split.log_background)
+        background = split.log_background.exp()
+        if self._adaptive is not None:
+            slow = self._adaptive.predict(self._adaptive.filter(params, split)).slow
+            background = background * slow.index_select(0, self._event_segment)
+        return background / (background + split.excitation)
+
     @cached_property
     def _total(self) -> Term:
         return self._intensity.total_rate(self._events, self._scored)

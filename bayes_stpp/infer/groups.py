@@ -31,7 +31,7 @@ class _Allowance(NamedTuple):
 
 
 #: The prior predictive group simulates the training window. The log-likelihood is far cheaper.
-_PREDICTIVE = _Allowance(events=100_000, fewest=20, most=100)
+_PREDICTIVE = _Allowance(events=30_000, fewest=20, most=50)
 _LIKELIHOOD = _Allowance(events=100_000_000, fewest=100, most=1_000_000)
 _PRIOR_DRAWS = 500
 #: Sequences are simulated one after another, so only the first so many are.

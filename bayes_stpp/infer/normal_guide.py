@@ -49,6 +49,13 @@ class NormalGuide:
         offsets[..., self._dense] = noise[..., self._dense] @ self._cholesky().T
         return self.mean + offsets
 
+    def covariance_times(self, vectors: Floats) -> Floats:
+        """Multiply ``[..., size]`` vectors by the covariance L Lᵀ."""
+        factor = self._cholesky()
+        result = vectors * np.exp(2 * self.log_diagonal)
+        result[..., self._dense] = vectors[..., self._dense] @ factor @ factor.T
+        return result
+
     def log_density(self, noise: Floats) -> Floats:
         """Return the log density of the draws that this noise gives."""
         return -((noise**2 + math.log(2 * math.pi)) / 2 + self.log_diagonal).sum(axis=-1)

@@ -13,6 +13,8 @@ from bayes_stpp.ops.arrays import Floats
 
 #: The method of a fit whose draws came from a user's own inference.
 EXTERNAL = "external"
+#: A summary leaves out a quantity with more entries than this, which would drown the others.
+MAX_ROWS = 25
 #: Unless the user says how many, draws hold about this many numbers in all, but are at least 100.
 _MAX_NUMBERS, _MIN_DRAWS = 10_000_000, 100
 

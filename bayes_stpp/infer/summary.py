@@ -9,13 +9,12 @@ import pandas as pd
 
 from bayes_stpp.errors import for_caller, listing
 from bayes_stpp.infer.nuts import convergence
+from bayes_stpp.infer.options import MAX_ROWS
 from bayes_stpp.io.output import aligned
 
 if TYPE_CHECKING:
     from bayes_stpp.infer.fit import Fit
 
-#: A parameter with more entries than this would drown the others.
-MAX_ROWS = 25
 #: A scale whose posterior lies within this factor of its limit is being held there.
 _PRESSED = 1.1
 

@@ -3,22 +3,26 @@
 The guide starts as the Laplace approximation and is refined in the coordinates that whiten it, so
 a few hundred steps suffice. Gradients of the ELBO use antithetic pairs of draws and drop the
 score term (Roeder, Wu and Duvenaud, "Sticking the landing"), so they vanish as the guide becomes
-exact.
+exact. The margins of the summary's parameters are then checked and corrected one by one.
 """
 
 import math
+from collections import deque
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
 from pyro.ops.stats import fit_generalized_pareto
 
 from bayes_stpp.core.released import fitting_of
+from bayes_stpp.errors import listing
+from bayes_stpp.infer import margins
 from bayes_stpp.infer.adam import Adam, shuffled
 from bayes_stpp.infer.mode import find_mode
 from bayes_stpp.infer.normal_guide import NormalGuide
 from bayes_stpp.infer.objective import Objective
-from bayes_stpp.infer.options import Options, Result, affordable_draws
+from bayes_stpp.infer.options import MAX_ROWS, Options, Result, affordable_draws
 from bayes_stpp.infer.whitening import Whitening
 from bayes_stpp.ops.arrays import Floats, tensor
 from bayes_stpp.progress import bar
@@ -39,6 +43,8 @@ _NEGLIGIBLE_WEIGHT = 1e-100
 _FEW_BATCHES = 4
 #: The fit fails after this many steps in a row at which the density vanishes.
 _MAX_FAILURES = 10
+#: The margins are judged by the gradients of the last two rounds.
+_KEPT_GRADIENTS = 4 * _ROUND
 
 
 def run(
@@ -69,15 +75,28 @@ def run(
     log_weights = _log_joints(objective, points[:checked]) - log_guide
     diagnostics = {"elbo": float(log_weights.mean()), "steps": steps}
     diagnostics |= judge_guide(log_weights, objective.size)
+    misfits: dict[str, float] = {}
+    if converged and diagnostics["misfit"] <= 1:  # The corrections hold only near the best guide.
+        points, misfits = _correct_margins(objective, whitening, training, points)
+    if misfits:
+        diagnostics["margin_misfit"] = max(misfits.values())
+
     problems = []
+    has_nuts = "nuts" in fitting_of(objective.program.model).methods
+    advice = " Check them with --method nuts." if has_nuts else ""
     if not converged:
         problems.append(f"SVI had not converged after {steps:,} steps. Raise --steps.")
     if not diagnostics["misfit"] <= 1:
-        has_nuts = "nuts" in fitting_of(objective.program.model).methods
         problems.append(
             "The normal approximation is poor: the posterior is far from a bell shape, so the "
             f"intervals may be wrong (misfit {diagnostics['misfit']:.2g}, where under 1 is good)."
-            + (" Check them with --method nuts." if has_nuts else "")
+            + advice
+        )
+    if narrow := [name for name, misfit in misfits.items() if not misfit <= 1]:
+        problems.append(
+            f"The normal approximation is poor for {listing(narrow)}: those intervals may be "
+            f"too narrow (margin misfit {diagnostics['margin_misfit']:.2g}, where under 1 is good)."
+            + advice
         )
     losses = np.array(training.losses)
     return Result(points[None], diagnostics=diagnostics, problems=problems, losses=losses)
@@ -94,6 +113,10 @@ class _Training:
         self._rng = rng
         self.guide = NormalGuide(objective.size, whitening.dense)
         self.losses: list[float] = []
+        #: The latest whitened points, and the energy's gradient at each.
+        self.visits: deque[tuple[Floats, Floats]] = deque(
+            maxlen=affordable_draws(_KEPT_GRADIENTS, objective.size)
+        )
         self._optimizer = Adam(self.guide.values)
         count = len(objective.batches)
         self._batches = shuffled(count, rng)
@@ -130,18 +153,52 @@ class _Training:
         guide = self.guide
         noise = self._rng.standard_normal(self._objective.size)
         batch = next(self._batches)
-        antithetic = self._whitening.to_unconstrained(guide.draw(np.stack([noise, -noise])))
+        whitened = guide.draw(np.stack([noise, -noise]))
+        antithetic = self._whitening.to_unconstrained(whitened)
         plus, minus = (self._objective(point, batch) for point in antithetic)
         energy = (plus.loss + minus.loss) / 2 - self._loss_offsets[batch]
         self.losses.append(energy - guide.log_diagonal.sum() - noise @ noise / 2)
         if math.isfinite(energy):
             gradients = np.stack([plus.gradient, minus.gradient]) - self._gradient_offsets[batch]
-            gradient = guide.gradient(noise, *self._whitening.times(gradients))
+            gradients = self._whitening.times(gradients)
+            self.visits.extend(zip(whitened, gradients, strict=True))
+            gradient = guide.gradient(noise, *gradients)
             self._optimizer.step(gradient, learning_rate)
         elif np.isinf(self.losses[-_MAX_FAILURES:]).sum() == _MAX_FAILURES:
             raise self._objective.failure(antithetic[int(minus.loss > plus.loss)])
         else:
             guide.log_diagonal[:] -= 0.1  # The guide reaches where the density vanishes.
+
+
+def _correct_margins(
+    objective: Objective, whitening: Whitening, training: _Training, points: Floats
+) -> tuple[Floats, dict[str, float]]:
+    """Return the draws with the summary's margins corrected, and each parameter's margin misfit."""
+    names = [
+        (name, coordinate)
+        for name, site in objective.sites.items()
+        if (p := objective.program.parameters[name]).headline and math.prod(p.shape) <= MAX_ROWS
+        for coordinate in range(site.start, site.stop)
+    ]
+    if not names or len(training.visits) < margins.MIN_GRADIENTS:
+        return points, {}
+    guide = training.guide
+    coordinates = np.array([coordinate for _, coordinate in names])
+    units = 1.0 * (np.arange(objective.size) == coordinates[:, None])
+    by_whitened = guide.covariance_times(whitening.times(units))
+    normal = margins.Normal(
+        whitening.to_unconstrained(guide.mean), coordinates, whitening.times(by_whitened)
+    )
+    whitened, gradients = map(np.array, zip(*training.visits, strict=True))
+    values = whitening.to_unconstrained(whitened)[:, coordinates]
+    slopes = -gradients @ by_whitened.T / normal.sds
+    is_exact = len(objective.batches) == 1 and not objective.random_quadrature
+    log_density = partial(_log_joints, objective)
+    found = margins.estimate(normal, normal.standardise(values), slopes, log_density, is_exact)
+    misfits: dict[str, float] = {}
+    for (name, _), margin in zip(names, found, strict=True):
+        misfits[name] = max(misfits.get(name, 0.0), margin.misfit)
+    return margins.corrected(normal, found, points), misfits
 
 
 def _log_joints(objective: Objective, points: Floats) -> Floats:

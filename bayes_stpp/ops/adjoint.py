@@ -22,7 +22,11 @@ _FIRST_ONLY = (
 
 def by_hand(function: Callable[..., tuple[Any, Pullback]], *inputs: Tensor) -> Any:
     """Apply ``function(*arrays) -> (output or tuple of outputs, pullback)`` to tensors."""
-    return _ByHand.apply(function, *inputs)
+    if torch.is_grad_enabled():
+        return _ByHand.apply(function, *inputs)
+    with np.errstate(all="ignore"):  # Autograd's bookkeeping would cost more than small terms do.
+        found = function(*(value.detach().contiguous().numpy() for value in inputs))[0]
+    return tuple(map(_tensor, found)) if isinstance(found, tuple) else _tensor(found)
 
 
 def no_derivative(message: str, inputs: Sequence[Tensor]) -> Tensor:

@@ -69,12 +69,10 @@ class LevelLikelihood:
         seen = self.gamma(params, integrals) + tensor(np.outer(self._counts, [1, 0]))
         return -by_hand(partial(log_marginal, 0 * self._counts), seen, integrals, ceiling(growth))
 
-    def __call__(
-        self, params: Params, integrals: Tensor, growth: Tensor | None, power: int = 0
-    ) -> Tensor:
-        """Return log E[level^(N + power) · exp(-level · Λ)] for each segment, which replaces -Λ."""
-        gamma, counts = self.gamma(params, integrals), self._counts + power
-        return by_hand(partial(log_marginal, counts), gamma, integrals, ceiling(growth))
+    def __call__(self, params: Params, integrals: Tensor, growth: Tensor | None) -> Tensor:
+        """Return log E[level^N · exp(-level · Λ)] for each segment, which replaces -Λ."""
+        gamma = self.gamma(params, integrals)
+        return by_hand(partial(log_marginal, self._counts), gamma, integrals, ceiling(growth))
 
 
 class LevelPaths:

@@ -153,18 +153,6 @@ class AdaptiveLikelihood:
         ceilings = np.full(len(counts), float(ceiling))
         return draw_gamma_below(shape, rate, ceilings, rng) * integrals.numpy()
 
-    def background_moments(self, filtered: Filtered, counted: Bools) -> tuple[Tensor, Tensor]:
-        """Return the mean and variance, given all events, of ∫ background in some segments."""
-        prediction = self.predict(filtered, totals_only=True)
-        background = prediction.slow * filtered.background.sum(1)
-        integrals = self._running(background + filtered.triggered.sum(1))
-        counts = self._running_counts.sum(axis=1)
-        # Later blocks depend on a block's count and not on its level, so they teach nothing of it.
-        closes = self._continues.roll(-1) == 0
-        weights = self._running(background * tensor(counted)) * closes
-        logs = [self._log_marginal(counts + k, integrals, prediction, filtered) for k in range(3)]
-        return weighted_sum_moments(weights, *logs)
-
     def _running(self, values: Tensor) -> Tensor:
         """Sum from the start of each block."""
         return linear_scan(self._continues, values) if self._is_divided else values
@@ -183,13 +171,6 @@ def gamma_marginal(
     gammas = torch.stack([prediction.shape.ravel(), prediction.rate.ravel()], dim=1)
     both = by_hand(partial(log_marginal, np.tile(counts, 2)), gammas, integrals.repeat(2), ceiling)
     return both.reshape(2, -1)
-
-
-def weighted_sum_moments(weights: Tensor, *logs: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mean and variance of Σ weight · level, from log E[level^k · likelihood], k ≤ 2."""
-    first = (logs[1] - logs[0]).exp()
-    second = (logs[2] - logs[0]).exp()
-    return weights @ first, weights**2 @ (second - first**2).clamp(min=0)
 
 
 def _mixed(by_kind: Tensor, dynamics: Dynamics) -> Tensor:

@@ -1,9 +1,9 @@
 """The shared background in a user's terms: events a day, and effects as percentages.
 
-    mean_background_rate = ∫ level · slow · background over the training window / its length
-
-``rate`` leaves out the level, and is a geometric mean over the cycles. This is the plain mean, with
-each block's level drawn given the events; for ``poisson`` it is close to their count over the days.
+``rate`` leaves out the level, and is a geometric mean over the cycles. ``mean_background_rate`` is
+the plain mean of the background over the training window, level and all. With no level it is an
+integral. A level is free to match the counts, so then it is inferred from the number of events that
+nothing triggered, taken as a Poisson count; for ``poisson`` that is every event.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,18 +18,15 @@ from bayes_stpp.distributions.process import continuous
 from bayes_stpp.intensities.background.separable import Background
 from bayes_stpp.intensities.background.surface import ZoneBase
 from bayes_stpp.intensities.base import Intensity, Params
-from bayes_stpp.intensities.level.adaptive import AdaptiveLevel
-from bayes_stpp.intensities.level.anchored import LevelLikelihood
-from bayes_stpp.intensities.level.likelihood import AdaptiveLikelihood, weighted_sum_moments
 from bayes_stpp.intensities.paths import Draws, count_draws, params_at
 from bayes_stpp.ops.arrays import Floats, tensor
 
 #: The integral is worked out for as many draws as make so many events in all, within limits.
-_EXACT_EVENTS, _MIN_EXACT, _MAX_EXACT = 20_000_000, 50, 200
+_EXACT_EVENTS, _MIN_EXACT, _MAX_EXACT = 10_000_000, 40, 120
 #: The other draws get it by regression on their parameters, with this many draws to a column.
 _DRAWS_PER_COLUMN = 4
-#: Keeps the levels' random stream apart from the fit's.
-_LEVELS = 2
+#: Keeps this random stream apart from the fit's.
+_STREAM = 2
 #: Gives the mean and the variance of the background's integral.
 _Moments = Callable[[Params], tuple[Tensor, Tensor]]
 
@@ -43,7 +40,7 @@ def restate(program: Program, draws: Draws, seed: int, prior: bool) -> dict[str,
     none = program.data.table[:0]
     if program.model.is_background or intensity.log_background(none, none) is not None:
         restated["mean_background_rate"] = Derived(
-            _mean_rate(program, draws, np.random.default_rng([seed, _LEVELS]), prior),
+            _mean_rate(program, draws, np.random.default_rng([seed, _STREAM]), prior),
             "background events, averaged over the training window",
             f"per {program.domain.clock.unit}",
         )
@@ -106,27 +103,15 @@ def _at_level_one(program: Program) -> _Moments:
 
 
 def _given_events(program: Program) -> _Moments:
-    level, intensity = program.level, program.intensity
-    process = continuous(program.process)
-    events, window = process.data.table, process.data.window
-    segments = process.segments(np.empty(0))
-    recorded = window.recorded(segments.start)
-    counted = recorded & (segments.start >= window.start[segments.sequence])
-    terms = intensity.split_terms(events, events[:0], segments)
-    if isinstance(level, AdaptiveLevel):
-        adaptive = AdaptiveLikelihood(level, intensity, segments, events, recorded)
-        return lambda at: adaptive.background_moments(adaptive.filter(at, terms(at)), counted)
-
-    assert level is not None
-    counts = segments.counts(events)
-    anchored = LevelLikelihood(level, segments, counts)
+    count = tensor(len(program.data.scored))
+    if program.model.is_background:
+        return lambda params: (count, count)
+    likelihood = continuous(program.process).likelihood
 
     def moments(params: Params) -> tuple[Tensor, Tensor]:
-        split = terms(params)
-        whole = split.background if split.triggered is None else split.background + split.triggered
-        given = params, whole.sum(1) * tensor(recorded), intensity.growth(params)
-        logs = [anchored(*given, power=power) for power in range(3)]
-        return weighted_sum_moments(split.background.sum(1) * tensor(counted), *logs)
+        chances = likelihood.background_chances(params)
+        # Which events are background is uncertain, and so is the mean of a given count.
+        return chances.sum(), chances @ (1 - chances) + chances.sum()
 
     return moments
 
