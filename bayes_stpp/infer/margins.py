@@ -5,35 +5,38 @@ the line on which the other coordinates follow their regression on u. The true m
 
     d/du log p(u) = E[s | u]        d²/du² log p(u) = E[ds/du | u] + Var[s | u]
 
-The first gives its shape: the density's profile along that line, tilted to match the slopes that
-training saw off it. The second is Louis's identity. At the best normal E[ds/du] = -1, so Var[s | u]
-is the share of the normal's precision that is false. A funnel shows there, whatever else is right.
+The first gives its shape, by regression on the slopes that training saw; a long tail beyond them
+comes from the density's profile along the line. The second is Louis's identity. At the best normal
+E[ds/du] = -1, so Var[s | u] is the share of the normal's precision that is false. A funnel shows
+there, however many other margins are right.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, special
+from scipy import integrate, interpolate, special
 
 from bayes_stpp.ops.arrays import Floats, Ints
 
 #: With fewer gradients than this nothing is checked.
 MIN_GRADIENTS = 100
 _GRID = np.linspace(-8, 8, 641)
-#: Where a profile is evaluated, with its long tail on the left.
-_KNOTS = np.array([-6.0, -3.5, -1.7, 0.0, 1.3, 2.6])
-#: A margin gets a profile if its mean slope bends from a line by more than this, in the root mean
-#: square. Only the most bent so many do, since each knot costs a pass over the data.
-_BENT, _MAX_PROFILES = 0.1, 12
+#: The mean slope is linear between these knots. It is taken for the normal's unless it explains
+#: this many times the variance that noise would.
+_KNOTS, _SIGNIFICANT = np.array([-2.5, -1.6, -1.0, -0.5, 0.0, 0.5, 1.0, 1.6, 2.5]), 4.0
+#: Where a long tail's profile is evaluated. Each knot costs a pass over the data.
+_TAIL = np.array([2.0, 3.2, 4.5, 6.5])
+#: A tail is long if its log density is this far above the normal's at the first of those knots.
+#: Only the longest so many get a profile.
+_LONG, _MAX_PROFILES = 0.25, 15
 #: A false share of this much makes a 90% interval cover 75%, and is a misfit of 1.
 _FALSE_SHARE = 0.5
 #: So is this much mass so far out, where the profile is about to end.
 _FAR_MASS, _FAR = 0.05, 5.0
-#: A profile is taken to fall no further than this, so that a cliff does not bend its spline.
-_DEEPEST = 40.0
 #: Keeps the corrections of nearly collinear coordinates from pulling draws off their ridge.
 _RIDGE = 0.05
 
@@ -96,41 +99,41 @@ class Margin:
         return median + (u - median) * math.sqrt(1 + min(self.false_share, _FALSE_SHARE))
 
 
-def estimate(
-    normal: Normal,
-    u: Floats,
-    slopes: Floats,
-    log_density: Callable[[Floats], Floats],
-    is_exact: bool = True,
-) -> list[Margin]:
-    """Estimate the margin of each of the normal's coordinates.
+class Sample(NamedTuple):
+    """Draws from near the normal.
 
-    Parameters
+    Attributes
     ----------
     u, slopes
-        At draws from near the normal: each coordinate, standardised, and the log density's slope
-        along its line, both ``[draws, coordinates]``.
-    log_density
-        Evaluates the target at ``[points, size]``.
-    is_exact
-        Whether the slopes are free of noise. If not, their variance says nothing of a margin.
+        Each coordinate, standardised, and the log density's slope along its line, both
+        ``[draws, coordinates]``.
+    log_weights
+        The target's log density less the normal's. ``None`` if the evaluations were noisy, as on
+        minibatches; the slopes' variance then says nothing of a margin.
     """
-    bends = np.array([_bend(own, slope) for own, slope in zip(u.T, slopes.T, strict=True)])
-    most_bent = np.argsort(-np.abs(bends))[:_MAX_PROFILES]
+
+    u: Floats
+    slopes: Floats
+    log_weights: Floats | None
+
+
+def estimate(
+    normal: Normal, sample: Sample, log_density: Callable[[Floats], Floats]
+) -> list[Margin]:
+    """Estimate each coordinate's margin. ``log_density`` evaluates the target at some points."""
+    fits = [_mean_slope(u, slopes) for u, slopes in zip(sample.u.T, sample.slopes.T, strict=True)]
+    ends = np.array([np.interp([-_TAIL[0], _TAIL[0]], _GRID, ratio) for ratio, _ in fits])
+    least = np.sort(ends, axis=None)[:-_MAX_PROFILES].max(initial=_LONG)
     margins = []
-    at_mean = log_density(normal.mean[None])[0]
-    for index, bend in enumerate(bends):
-        shape = None
-        errors = slopes[:, index] + u[:, index]
-        if abs(bend) > _BENT and index in most_bent and np.isfinite(at_mean):
-            knots = np.sort(-np.sign(bend) * _KNOTS)
-            heights = np.zeros(len(knots))
-            points = normal.mean + knots[knots != 0, None] * normal.lines[index]
-            heights[knots != 0] = log_density(points) - at_mean
-            shape, errors = _shape(knots, heights, u[:, index], slopes[:, index])
-        weights = _weights(shape, u[:, index])
-        errors = _fit_line(u[:, index], errors, weights)[1]
-        margins.append(Margin(shape, float(weights @ errors**2) if is_exact else 0.0))
+    for index, (log_ratio, errors) in enumerate(fits):
+        shape = log_ratio - _GRID**2 / 2
+        for side in np.array([-1, 1])[ends[index] > least]:
+            heights = log_density(normal.mean + side * _TAIL[:, None] * normal.lines[index])
+            shape = _with_tail(shape[::side], heights)[::side]
+        share = 0.0
+        if sample.log_weights is not None:
+            share = _false_share(sample.u[:, index], errors, sample.log_weights, log_ratio)
+        margins.append(Margin(shape if log_ratio.any() else None, share))
     return margins
 
 
@@ -143,40 +146,41 @@ def corrected(normal: Normal, margins: list[Margin], points: Floats) -> Floats:
     return points + np.linalg.solve(damped, moves).T @ normal.lines
 
 
-def _bend(u: Floats, slopes: Floats) -> float:
-    """Return the size of the slope's even part: negative if the long tail is on the left."""
-    even = np.abs(u) - np.abs(u).mean()
-    columns = np.column_stack([np.ones(len(u)), u, even / even.std()])
-    return float(np.linalg.lstsq(columns, slopes)[0][2])
+def _mean_slope(u: Floats, slopes: Floats) -> tuple[Floats, Floats]:
+    """Return the log of the margin over the normal on the grid, and the slopes' residuals."""
+    excess = slopes + u
+    hats = np.column_stack([np.interp(u, _KNOTS, unit) for unit in np.eye(len(_KNOTS))])
+    # The faint ridge holds at the normal a knot that no draw came near.
+    at_knots = np.linalg.solve(hats.T @ hats + 0.1 * np.eye(len(_KNOTS)), hats.T @ excess)
+    fitted = hats @ at_knots
+    errors = excess - fitted
+    if fitted @ fitted <= _SIGNIFICANT * len(_KNOTS) * np.mean(errors**2):
+        return np.zeros(len(_GRID)), errors
+    # Past the knots the density may not rise again.
+    ends = min(at_knots[-1], _KNOTS[-1]), max(at_knots[0], _KNOTS[0])
+    on_grid = np.interp(_GRID, _KNOTS, at_knots, left=ends[1], right=ends[0])
+    log_ratio = integrate.cumulative_trapezoid(on_grid, _GRID, initial=0)
+    return log_ratio - log_ratio[len(_GRID) // 2], errors
 
 
-def _shape(knots: Floats, heights: Floats, u: Floats, slopes: Floats) -> tuple[Floats, Floats]:
-    """Return a margin's log density on the grid from its profile, and the slopes' errors."""
-    heights = np.nan_to_num(heights, posinf=0.0).clip(min=-_DEEPEST)
-    # The departure from the normal is interpolated, by a spline that cannot overshoot at a cliff.
-    spline = interpolate.PchipInterpolator(knots, heights + knots**2 / 2)
-    inside = np.clip(_GRID, knots[0], knots[-1])
-    beyond = _GRID - inside
-    fall = np.abs(beyond * (spline(inside, 1) - inside)) + beyond**2 / 2
-    profile = spline(inside) - inside**2 / 2 - fall
-    errors = slopes - np.interp(u, _GRID, np.gradient(profile, _GRID))
-    (offset, tilt), errors = _fit_line(u, errors, _weights(profile, u))
-    seen = np.clip(_GRID, -2, 2)
-    return profile + offset * seen + tilt * seen**2 / 2, errors
+def _with_tail(shape: Floats, heights: Floats) -> Floats:
+    """Replace a log density's right tail by the profile at the tail's knots."""
+    if not np.isfinite(heights).all():
+        return shape
+    tail = _TAIL[0] < _GRID
+    beyond = np.maximum(_GRID[tail] - _TAIL[-1], 0)
+    fall = interpolate.PchipInterpolator(_TAIL, heights - heights[0])(_GRID[tail] - beyond)
+    return np.append(shape[~tail], shape[~tail][-1] + fall - beyond * (1 + beyond / 2))
 
 
-def _weights(log_density: Floats | None, u: Floats) -> Floats:
-    """Discount draws that lie where the margin has less mass than the normal."""
-    weights = np.ones(len(u))
-    if log_density is not None:
-        log_ratio = log_density - log_density[len(_GRID) // 2] + _GRID**2 / 2
-        weights = np.exp(np.minimum(np.interp(u, _GRID, log_ratio), 0))
-    return weights / weights.sum()
-
-
-def _fit_line(u: Floats, values: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Return the intercept and slope by weighted least squares, and the residuals."""
-    columns = np.column_stack([np.ones(len(u)), u])
-    root = np.sqrt(weights)
-    line = np.linalg.lstsq(columns * root[:, None], values * root)[0]
-    return line, values - columns @ line
+def _false_share(u: Floats, errors: Floats, log_weights: Floats, log_ratio: Floats) -> float:
+    """Estimate Var[s | u], as far as the density's values bear it out."""
+    own = np.interp(u, _GRID, log_ratio)
+    weights = np.exp(np.minimum(own, 0))  # Draws past a cliff have wild slopes, and no mass.
+    weights /= weights.sum()
+    # Ripples add to the slopes' variance and leave the margin alone. What does widen it is the
+    # slope in u of Cov[s, log weight | u], which in a funnel equals that variance but is noisier.
+    rest = log_weights - own
+    terms = weights * u * errors * (rest - weights @ rest)
+    highest = terms.sum() + 2 * terms.std() * math.sqrt(len(terms))
+    return float(np.clip(highest, 0, weights @ errors**2))

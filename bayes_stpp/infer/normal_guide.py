@@ -49,6 +49,14 @@ class NormalGuide:
         offsets[..., self._dense] = noise[..., self._dense] @ self._cholesky().T
         return self.mean + offsets
 
+    def noise_of(self, draws: Floats) -> Floats:
+        """Undo ``draw``, for ``[draws, size]``."""
+        offsets = draws - self.mean
+        noise = offsets / np.exp(self.log_diagonal)
+        dense = offsets[:, self._dense].T
+        noise[:, self._dense] = linalg.solve_triangular(self._cholesky(), dense, lower=True).T
+        return noise
+
     def covariance_times(self, vectors: Floats) -> Floats:
         """Multiply ``[..., size]`` vectors by the covariance L Lᵀ."""
         factor = self._cholesky()

@@ -113,8 +113,8 @@ class _Training:
         self._rng = rng
         self.guide = NormalGuide(objective.size, whitening.dense)
         self.losses: list[float] = []
-        #: The latest whitened points, and the energy's gradient at each.
-        self.visits: deque[tuple[Floats, Floats]] = deque(
+        #: The latest whitened points, each with the energy and its gradient.
+        self.visits: deque[tuple[Floats, float, Floats]] = deque(
             maxlen=affordable_draws(_KEPT_GRADIENTS, objective.size)
         )
         self._optimizer = Adam(self.guide.values)
@@ -161,7 +161,7 @@ class _Training:
         if math.isfinite(energy):
             gradients = np.stack([plus.gradient, minus.gradient]) - self._gradient_offsets[batch]
             gradients = self._whitening.times(gradients)
-            self.visits.extend(zip(whitened, gradients, strict=True))
+            self.visits.extend(zip(whitened, (plus.loss, minus.loss), gradients, strict=True))
             gradient = guide.gradient(noise, *gradients)
             self._optimizer.step(gradient, learning_rate)
         elif np.isinf(self.losses[-_MAX_FAILURES:]).sum() == _MAX_FAILURES:
@@ -189,12 +189,14 @@ def _correct_margins(
     normal = margins.Normal(
         whitening.to_unconstrained(guide.mean), coordinates, whitening.times(by_whitened)
     )
-    whitened, gradients = map(np.array, zip(*training.visits, strict=True))
+    whitened, energies, gradients = map(np.array, zip(*training.visits, strict=True))
     values = whitening.to_unconstrained(whitened)[:, coordinates]
     slopes = -gradients @ by_whitened.T / normal.sds
-    is_exact = len(objective.batches) == 1 and not objective.random_quadrature
-    log_density = partial(_log_joints, objective)
-    found = margins.estimate(normal, normal.standardise(values), slopes, log_density, is_exact)
+    log_weights = None
+    if len(objective.batches) == 1 and not objective.random_quadrature:
+        log_weights = -energies - guide.log_density(guide.noise_of(whitened))
+    sample = margins.Sample(normal.standardise(values), slopes, log_weights)
+    found = margins.estimate(normal, sample, partial(_log_joints, objective))
     misfits: dict[str, float] = {}
     for (name, _), margin in zip(names, found, strict=True):
         misfits[name] = max(misfits.get(name, 0.0), margin.misfit)
