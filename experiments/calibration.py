@@ -31,7 +31,7 @@ from bayes_stpp.io.output import atomic
 from experiments.common.study import markdown
 
 MODELS = ("poisson", "hawkes", "etas", "lgcp", "cox-hawkes", "tree-hawkes", "sihp")
-START, DAYS, SIDE, PILOT_EVENTS = pd.Timestamp("2024-01-01"), 28, 5.0, 300
+START, DAYS, SIDE, PILOT_EVENTS = pd.Timestamp("2024-01-01"), 28, 5.0, 150
 #: A simulation outside these multiples of the pilot's count is drawn again. That depends on the
 #: data alone, so it leaves the ranks uniform.
 FEWEST, MOST = 0.1, 8

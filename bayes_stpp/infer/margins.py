@@ -33,8 +33,9 @@ _TAIL = np.array([2.0, 3.2, 4.5, 6.5])
 #: A tail is long if its log density is this far above the normal's at the first of those knots.
 #: Only the longest so many get a profile.
 _LONG, _MAX_PROFILES = 0.25, 15
-#: A false share of this much makes a 90% interval cover 75%, and is a misfit of 1.
-_FALSE_SHARE = 0.5
+#: A funnel with this false share is 2.1 times as wide as the normal, so that even once widened a
+#: 90% interval covers 75%. That is a misfit of 1.
+_FALSE_SHARE = 0.77
 #: So is this much mass so far out, where the profile is about to end.
 _FAR_MASS, _FAR = 0.05, 5.0
 #: Keeps the corrections of nearly collinear coordinates from pulling draws off their ridge.
@@ -95,8 +96,8 @@ class Margin:
             below = (density.cumsum() - density / 2) / density.sum()
             u = np.interp(special.ndtr(u), below, _GRID)
             median = float(np.interp(0.5, below, _GRID))
-        # The identity is exact only for a normal target, so the widening is its first-order part.
-        return median + (u - median) * math.sqrt(1 + min(self.false_share, _FALSE_SHARE))
+        # 1 / √(1 - share) suits a pure funnel and overshoots elsewhere. This is its log's tangent.
+        return median + (u - median) * math.exp(min(self.false_share, _FALSE_SHARE) / 2)
 
 
 class Sample(NamedTuple):

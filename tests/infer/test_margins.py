@@ -17,7 +17,7 @@ DRAWS = 5000
 FLAT = Prior("Normal", 0, 1000)
 
 
-def fit_target(log_density):
+def fit_target(log_density, seed=0):
     """Fit `odd`, six hidden `children`, and four summary parameters of 25 standard normals."""
     events = stpp.read_events(random_frame(4), start=0, end=20)
     program = stpp.Poisson(priors={"rate": 1.0}).bind(events)
@@ -31,7 +31,7 @@ def fit_target(log_density):
     vars(program)["coupling"] = lambda params: log_density(params["odd"][0], params["children"])
     objective = Objective(program, 1000)
     starts = [np.zeros(objective.size)]
-    result = svi.run(objective, starts, Options(draws=DRAWS), np.random.default_rng(0), False)
+    result = svi.run(objective, starts, Options(draws=DRAWS), np.random.default_rng(seed), False)
     return result, objective.constrain(result.points[0])
 
 
@@ -47,8 +47,8 @@ def log_gamma(shape, side):
 
 
 def test_a_funnel_is_named_though_the_whole_guide_fits():
-    result, draws = fit_target(funnel(0.6))
-    assert draws["odd"].std() < 0.6 * 0.7
+    result, draws = fit_target(funnel(1.0))
+    assert draws["odd"].std() < 0.7
     assert result.diagnostics["misfit"] < 1
     (problem,) = result.problems
     assert "poor for odd:" in problem
