@@ -27,11 +27,7 @@ events = stpp.read_events(args.events, region=args.region, **settings(args.data)
 model = stpp.load_model("lgcp", **settings(args.set))
 fit = stpp.fit(model, events, method="nuts", **settings(args.fit))
 print(fit, end="\n\n")
-scales = [
-    name for name in fit.samples if name.startswith("field_") and name.endswith(("sd", "scale"))
-]
-if scales:
-    print(az.summary(fit.to_arviz(), var_names=scales, kind="diagnostics"), end="\n\n")
+print(az.summary(fit.to_arviz(everything=False), kind="diagnostics"), end="\n\n")
 print(stpp.forecast(fit, horizon=args.horizon).to_frame(levels=(50, 90)))
 if args.plot:
     origin = events.clock.stamps(events.window.end)[0]

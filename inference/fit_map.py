@@ -5,6 +5,8 @@ python inference/fit_map.py events.csv models/hawkes.toml --region city.geojson
 
 import argparse
 
+import arviz as az
+
 import bayes_stpp as stpp
 from bayes_stpp.cli.arguments import settings
 
@@ -19,6 +21,8 @@ args = parser.parse_args()
 
 events = stpp.read_events(args.events, region=args.region, **settings(args.data))
 fit = stpp.fit(stpp.load_model(args.spec), events, method="map", **settings(args.fit))
-print(fit)
+print(fit, end="\n\n")
+point = fit.to_arviz(everything=False)  # One draw, so ArviZ's mean is the estimate.
+print(az.summary(point, kind="stats")["mean"].rename("point estimate"))
 if args.out:
     fit.save(args.out)

@@ -22,6 +22,18 @@ args = parser.parse_args()
 events = stpp.read_events(args.events, region=args.region, **settings(args.data))
 fit = stpp.fit(stpp.load_model(args.spec), events, method="svi", **settings(args.fit))
 print(fit.program.describe_priors(), fit, sep="\n\n")
-print(az.summary(fit.to_arviz(), kind="stats"))
+data = fit.to_arviz(everything=False)
+print(az.summary(data, kind="stats"))
+if az.__version__.startswith("0."):
+    pit = az.loo_pit(data, y="events")
+    sensitivity = az.psens(data, component="prior")
+else:
+    pit = az.loo_pit(data)["events"]
+    sensitivity = az.psense(data, group="prior")
+inside = float(((pit > 0.05) & (pit < 0.95)).mean())
+print(f"\n{inside:.0%} of the blocks' counts lie in their 90% leave-one-out intervals.")
+print("Sensitivity to the priors, where over 0.05 means that they matter:")
+for name, values in sensitivity.items():
+    print(f"  {name}: {float(values.max()):.2f}")
 if args.out:
     fit.save(args.out)
