@@ -314,8 +314,8 @@ class Likelihood:
                 shape, rate = self._anchored.gamma(params, integrals).numpy().T
                 highest = np.full(len(means), float(ceiling(self._intensity.growth(params))))
                 means = means * draw_gamma_below(shape, rate, highest, rng)
-        means = np.bincount(self._segment_block, means[self._in_window.numpy()], len(self.blocks))
-        return self._sum_by_block(*parts), rng.poisson(np.fmin(means, _MAX_MEAN).clip(0))
+        totals = np.bincount(self._segment_block, means[self._in_window.numpy()], len(self.blocks))
+        return self._sum_by_block(*parts), rng.poisson(np.fmin(totals, _MAX_MEAN).clip(0))
 
     def background_chances(self, params: Params) -> Tensor:
         """Return each event's chance that no earlier event triggered it."""

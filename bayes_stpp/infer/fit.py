@@ -140,7 +140,9 @@ class Fit:
                 FitWarning,
                 stacklevel=2,
             )
-        return groups.container(groups.readable(self, summary.shown(self)))
+        # ArviZ refuses an empty group, and a bare network's summary has no rows.
+        names = summary.shown(self) or list(self.quantities)
+        return groups.container(groups.readable(self, names))
 
     def summary(self, everything: bool = False) -> pd.DataFrame:
         """Tabulate the main parameters, or ``everything``, in days and kilometres."""
