@@ -113,7 +113,8 @@ def growing_layers(program, design, params, tiling, point, past):
     for name in design["sets"]:
         coarser = [uniform(program, tiling)]
         for index, scale in reversed(list(enumerate(widths))):
-            coarser.append(blend(kept(sets[name], index), table.xy, sets[name], scale, coarser[-1]))
+            rest = coarser[:2][-1]  # The coarsest layer, or for that one the uniform.
+            coarser.append(blend(kept(sets[name], index), table.xy, sets[name], scale, rest))
         layers += coarser[:0:-1]
     for index, share in enumerate(params.get("surface_recurring", ())):
         scale, area = widths[index], 4 * math.pi * widths[index] ** 2

@@ -3,8 +3,8 @@
 An event's offspring come after it, so they are never its evidence for a hot spot, and the
 likelihood is a true one. Two things keep excitation from standing in for a young or blunt surface:
 
-- A layer with few anchors passes weight to the next coarser one, and the coarsest to a uniform
-  density. It keeps as much as its anchors' coverage, against that at the end of the training.
+- A layer with few anchors passes weight to the coarsest of its set, and that to a uniform density.
+  It keeps as much as its anchors' coverage, against that at the end of the training.
 - The finest scales have a second layer, of places that have *recurred*. A first visit hardly
   counts in it, each further one counts for less, and kernels move to the middle of the visits.
   ``surface_recurring`` is its share. It needs two visits, so it keeps the square of the coverage,
@@ -62,7 +62,7 @@ class GrowingSurface(Mixture):
     ) -> None:
         count = len(scales)
         self._plan = [
-            _Layer(name, scale, index * count + scale + 1 if scale + 1 < count else -1)
+            _Layer(name, scale, (index + 1) * count - 1 if scale + 1 < count else -1)
             for index, name in enumerate(sets)
             for scale in range(count)
         ]
