@@ -31,7 +31,6 @@ from .io.congestion import congestion_events as congestion_events
 from .io.events import read_events as read_events
 from .models.deep_mixture.attention import map_attention as map_attention
 from .models.deep_mixture.attention import word_attention as word_attention
-from .models.deep_mixture.expected import expected_counts as expected_counts
 from .models.deep_mixture.model import DeepMixture as DeepMixture
 from .models.etas.model import ETAS as ETAS
 from .models.hawkes.model import Hawkes as Hawkes
@@ -52,7 +51,10 @@ from .plots.page import report as report
 from .predict.catalogs import Catalogs as Catalogs
 from .predict.catalogs import catalogs as catalogs
 from .predict.components import components as components
+from .predict.expected import expected_counts as expected_counts
 from .predict.forecast import forecast as forecast
+from .predict.hotspots import Hotspots as Hotspots
+from .predict.hotspots import hotspots as hotspots
 from .predict.next_event import NextEvent as NextEvent
 from .predict.next_event import next_event as next_event
 from .predict.rates import intensity as intensity

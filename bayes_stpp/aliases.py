@@ -31,7 +31,6 @@ MOVED = {
     "plots.pairs": "plots.sihp",
     "plots.trees": "plots.tree_hawkes",
     "predict.attention": "models.neural.weights",
-    "predict.expected": "models.deep_mixture.expected",
     "predict.stream": "models.neural.stream",
 }
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import shapely
 
+from bayes_stpp.data.projection import polygons
 from bayes_stpp.data.region import Region, Zones
 from bayes_stpp.data.table import Table
 from bayes_stpp.errors import InputError, listing, unknown
@@ -14,6 +15,8 @@ from bayes_stpp.ops.arrays import Floats, Ints
 
 #: A grid finer than this is a slip of the unit more often than a wish.
 MAX_CELLS = 1_000_000
+#: Before it is projected, a line across the region is cut into this many parts.
+_EDGE_PARTS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +31,18 @@ class Cells:
         Gives the cells' polygons in the file's coordinates, if they are places.
     points
         The cells' places in km, ``[cells, 2]``, if they are sites or nodes with coordinates.
+    boxes
+        Gives an array of the cells' polygons in km, if they form a grid.
+    least_magnitude
+        Smaller events are in no cell.
     """
 
     labels: tuple[str, ...] | tuple[int, ...]
     assign: Callable[[Table], Ints]
     shapes: Callable[[], list[shapely.Geometry]] | None = None
     points: Floats | None = None
+    boxes: Callable[[], np.ndarray] | None = None
+    least_magnitude: float | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -49,6 +58,7 @@ class Cells:
         return replace(
             self,
             assign=lambda events: np.where(events.magnitude >= magnitude, self.assign(events), -1),
+            least_magnitude=magnitude,
         )
 
     def slots(self, events: Table, edges: Floats) -> tuple[Ints, Ints]:
@@ -81,7 +91,15 @@ def grid_cells(region: Region, columns: int, rows: int) -> Cells:
         places = projection.align(projection.from_km(events.xy))
         return _grid_cell(places + 1e-7 * np.array([east - west, north - south]), xs, ys)
 
-    return Cells(tuple(range(columns * rows)), assign, lambda: _boxes(xs, ys))
+    def in_km() -> np.ndarray:
+        # The projection bends long edges.
+        longest = max(east - west, north - south) / _EDGE_PARTS
+        boxes = _boxes(xs, ys)
+        if max(xs[1] - xs[0], ys[1] - ys[0]) > longest:
+            boxes = shapely.segmentize(boxes, longest)
+        return shapely.transform(boxes, projection.to_km)
+
+    return Cells(tuple(range(columns * rows)), assign, lambda: list(_boxes(xs, ys)), boxes=in_km)
 
 
 def square_cells(region: Region, side: float) -> Cells:
@@ -90,10 +108,22 @@ def square_cells(region: Region, side: float) -> Cells:
     columns, rows = (math.ceil(span / side - 1e-9) for span in (east - west, north - south))
     _check_size(columns, rows)
     xs, ys = west + side * np.arange(columns + 1), south + side * np.arange(rows + 1)
+    projection = region.projection
+
+    def in_file() -> list[shapely.Geometry]:
+        moved = shapely.transform(
+            _boxes(xs, ys), lambda points: projection.align(projection.from_km(points))
+        )
+        shapes = shapely.multipolygons(moved[:, None])
+        for index in np.flatnonzero(~shapely.is_valid(moved)):
+            shapes[index] = polygons(moved[index])
+        return list(shapes)
+
     return Cells(
         tuple(range(columns * rows)),
         lambda events: _grid_cell(events.xy, xs, ys),
-        lambda: [region.projection.shape_from_km(box) for box in _boxes(xs, ys)],
+        in_file,
+        boxes=lambda: _boxes(xs, ys),
     )
 
 
@@ -136,5 +166,5 @@ def _grid_cell(places: Floats, xs: Floats, ys: Floats) -> Ints:
     return np.searchsorted(ys[1:-1], places[:, 1], side="right") * (len(xs) - 1) + column
 
 
-def _boxes(xs: Floats, ys: Floats) -> list[shapely.Geometry]:
-    return list(shapely.box(xs[:-1], ys[:-1, None], xs[1:], ys[1:, None]).ravel())
+def _boxes(xs: Floats, ys: Floats) -> np.ndarray:
+    return shapely.box(xs[:-1], ys[:-1, None], xs[1:], ys[1:, None]).ravel()

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -30,6 +30,15 @@ from bayes_stpp.ops.arrays import Floats, Ints, tensor
 
 #: With no level factor, paths advance in steps of about this many events over the whole batch.
 _EVENTS_PER_STEP = 500_000
+
+
+class Stride(NamedTuple):
+    """A step of simulated paths, with its span and each path's level."""
+
+    start: float
+    end: float
+    level: Floats
+    step: Step
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +104,19 @@ class Process:
 
         Yields the events step by step, with the path's number in the sequence column.
         """
+        for stride in self.strides(sequence, draws, draw, budget, rng):
+            yield stride.step.events
+
+    def strides(
+        self,
+        sequence: int,
+        draws: Draws,
+        draw: Ints,
+        budget: Budget,
+        rng: np.random.Generator,
+        cuts: Floats | None = None,
+    ) -> Iterator[Stride]:
+        """Simulate as :meth:`simulate` does. With ``cuts``, stop there and report integrals."""
         data = self.data.select(sequence, sequence + 1)
         start, end = float(data.window.start[0]), float(data.window.end[0])
         if end <= start:
@@ -107,19 +129,23 @@ class Process:
         else:
             edges = self.level.edges(start, end)
             levels, highest = self.start_levels(self.level, data, draws, draw)
-        tracked = levels is not None and edges[1] < end
+        tracked = cuts is not None or (levels is not None and edges[1] < end)
         launch = Launch(draws, draw, data.history, start, end, highest, tracked, budget, rng)
         paths = self.intensity.paths(launch)
         for low, high in pairwise(np.clip(edges, start, end).tolist()):
             if low >= end or budget.exhausted.all():
                 break
             level = np.ones(len(draw)) if levels is None else levels.draw(launch)
-            with torch.no_grad():
-                step = _advance(launch, paths, data.window, low, high, level)
+            inner = [] if cuts is None else cuts[(cuts > low) & (cuts < high)].tolist()
+            taken = []
+            for first, last in pairwise([low, *inner, high]):
+                with torch.no_grad():
+                    taken.append(_advance(launch, paths, data.window, first, last, level))
+                yield Stride(first, last, level, taken[-1])
             if levels is not None:
+                step = Step.join(taken)
                 counts = np.bincount(step.events.sequence, minlength=len(draw))
                 levels.observe(counts, step.integral, step.triggered)
-            yield step.events
 
     def start_levels(
         self, level: Level, data: Observation, draws: Draws, draw: Ints

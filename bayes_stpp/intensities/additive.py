@@ -5,7 +5,10 @@ from abc import abstractmethod
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.base import Intensity, Params, Split, SplitTerms, Term, Terms, joined
+from bayes_stpp.intensities.expected.offspring import offspring_pattern
+from bayes_stpp.intensities.expected.outlook import Outlook
 from bayes_stpp.intensities.tiling import LevelCells
+from bayes_stpp.ops.arrays import Floats
 
 
 class Additive(Intensity):
@@ -27,6 +30,14 @@ class Additive(Intensity):
 
     def log_background(self, events: Table, queries: Table) -> Term:
         return self.background.log_rate(events, queries)
+
+    def closed_form(self) -> Intensity | None:
+        return self.background.closed_form()
+
+    def remainder_pattern(self, outlook: Outlook) -> Floats | None:
+        if self.closed_form() is None:
+            return None
+        return offspring_pattern(self.excitation, self._triggered_integral, outlook)
 
     def log_rate(self, events: Table, queries: Table) -> Term:
         base, excited = self.background.log_rate(events, queries), self.excitation(events, queries)

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
+from bayes_stpp.intensities.expected.outlook import Outlook
 from bayes_stpp.intensities.paths import Launch, Paths
 from bayes_stpp.intensities.tiling import LevelCells
-from bayes_stpp.ops.arrays import Bools
+from bayes_stpp.ops.arrays import Bools, Floats
 
 #: One value of every parameter, as float64 tensors.
 Params = Mapping[str, Tensor]
@@ -105,6 +106,24 @@ class Intensity(ABC):
 
     def log_background(self, events: Table, queries: Table) -> Term | None:
         """Return the log of the part of λ that no event caused, if λ is a sum of such parts."""
+        return None
+
+    def closed_form(self) -> "Intensity | None":
+        """Return the part of λ that no event causes, if it has ``expected_counts``.
+
+        That is the intensity itself if its events do not interact.
+        """
+        return None
+
+    def expected_counts(self, outlook: Outlook) -> Floats:
+        """Integrate over bins and cells, ``[rows, bins, columns]``; see :class:`Outlook`."""
+        raise NotImplementedError
+
+    def remainder_pattern(self, outlook: Outlook) -> Floats | None:
+        """Return the columns' shares, by bin, of the part of λ that ``closed_form`` leaves out.
+
+        With ``None`` they are estimated from ``log_rate`` along simulated paths.
+        """
         return None
 
     def log_magnitude_density(self, queries: Table) -> Term | None:

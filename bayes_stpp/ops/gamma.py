@@ -21,6 +21,14 @@ def log_gamma_cdf(shape: Floats, limit: Floats) -> tuple[Floats, Floats, Floats]
     return value, by_shape, by_limit
 
 
+def mean_below(shape: Floats, rate: Floats, ceiling: Floats) -> Floats:
+    """Return the mean of a gamma variable that lies below ``ceiling``."""
+    limit = rate * ceiling
+    return (
+        shape / rate * np.exp(log_gamma_cdf(shape + 1, limit)[0] - log_gamma_cdf(shape, limit)[0])
+    )
+
+
 def log_marginal(
     counts: Floats, gamma: Floats, integrals: Floats, ceiling: Floats
 ) -> tuple[Floats, Pullback]:

@@ -120,7 +120,7 @@ def _added(counts: np.ndarray, slots: Ints, weights: np.ndarray) -> np.ndarray:
     return counts
 
 
-def _batches(process: ProcessLike, paths: int) -> list[range]:
+def batches(process: ProcessLike, paths: int) -> list[range]:
     """Divide the paths in a way that depends on the data alone, since each batch has a seed."""
     window = process.data.window
     # Offspring that wait their turn stay in memory, so the whole horizon counts, not one step.
@@ -174,7 +174,7 @@ def simulate_paths(
     check_span(process.data, len(exhausted))
     simulation = _Simulation(process, draws, len(exhausted), seed, max_events)
     for sequence in range(len(process.data.window)):
-        for batch in _batches(process, len(exhausted)):
+        for batch in batches(process, len(exhausted)):
             for events in simulation.steps(sequence, batch, exhausted[batch.start : batch.stop]):
                 yield sequence, events.in_sequence(events.sequence + batch.start)
 
@@ -194,7 +194,7 @@ def count_paths(
     bins, sequences = len(edges) - 1, np.arange(len(process.data.window))
     check_size(paths, bins, len(cells))
     groups = np.array_split(sequences, min(len(sequences), _MAX_GROUPS))
-    tasks = list(itertools.product(groups, _batches(process, paths)))
+    tasks = list(itertools.product(groups, batches(process, paths)))
     simulation = _Simulation(process, draws, paths, seed, max_events)
     parts = (workers or Workers()).map(partial(simulation.count, edges, cells, offsets), tasks)
     if len(tasks) == 1:

@@ -89,6 +89,15 @@ class Future:
             )
         return cls(continuing(program, data, known, end), first, end)
 
+    def warn_about(self, fit: Posterior, events: Events | None) -> None:
+        """Warn if the fit has seen this future, or the record that leads to it is doubtful."""
+        if self.offsets is not None:
+            return
+        shown, record = self.process.data, fit.program.events if events is None else events
+        warn_if_seen(fit, record, max(self.start, float(shown.window.start[0])))
+        known = fit.program if events is None else fit.program.with_context(events.context)
+        warn_about_record(known, shown, float(shown.window.start[0]), self.end)
+
 
 def continuing(
     program: Program, data: Observation, start: float | Floats, end: float
@@ -147,11 +156,7 @@ def forecast(
         events = with_scenario(fit.program, events, covariates, start)
     future = Future.of(fit, events, start, horizon, midnight)
     record = fit.program.events if events is None else events
-    if future.offsets is None:
-        shown = future.process.data
-        warn_if_seen(fit, record, max(future.start, float(shown.window.start[0])))
-        known = fit.program if events is None else fit.program.with_context(events.context)
-        warn_about_record(known, shown, float(shown.window.start[0]), future.end)
+    future.warn_about(fit, events)
     domain = future.process.data.domain
     cells = read_cells(by, future.process.data, min_magnitude, record)
     step = domain.clock.period(horizon if every is None else every)
@@ -203,11 +208,16 @@ def warn_about(fit: Posterior, exhausted: Bools) -> None:
             FitWarning,
             stacklevel=3,
         )
+    warn_if_exhausted(exhausted, stacklevel=4)
+
+
+def warn_if_exhausted(exhausted: Bools, stacklevel: int = 3) -> None:
+    """Say how many paths ran out of their event budget, if any did."""
     if exhausted.any():
         warnings.warn(
             f"{exhausted.sum():,} of {len(exhausted):,} paths ran out of their event budget and "
             "stopped early, so their counts are too low. The process may be explosive; if it is "
             "not, raise --max-events.",
             FitWarning,
-            stacklevel=3,
+            stacklevel=stacklevel,
         )

@@ -1,25 +1,21 @@
 """A count forecast, and its forms: a table, an array of draws, and files."""
 
 import html
-import itertools
-import json
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import shapely
 import xarray as xr
 
 from bayes_stpp.data.cells import Cells
 from bayes_stpp.data.clock import Clock, DurationLike
 from bayes_stpp.data.domain import Domain
-from bayes_stpp.data.projection import FLAT
-from bayes_stpp.errors import DataWarning, InputError
-from bayes_stpp.io.output import atomic, json_text, netcdf_times, write_table
+from bayes_stpp.errors import InputError
+from bayes_stpp.io.geojson import feature_collection, write_geojson
+from bayes_stpp.io.output import atomic, netcdf_times, write_table
 from bayes_stpp.ops.arrays import Bools, Floats, Ints
 from bayes_stpp.predict.regrouping import Groups, larger_cells, longer_bins
 
@@ -113,10 +109,7 @@ class Forecast:
         check_levels(levels)
         bins, cells = self.counts.shape[1:]
         stamps = self.clock.stamps(self.edges)
-        names = ["median", *(f"{s}_{level:g}" for level in levels for s in ("lower", "upper"))]
-        shares = [0.5, *(0.5 + sign * level / 200 for level in levels for sign in (-1, 1))]
-        columns = {"mean": self.counts.mean(axis=0)}
-        columns |= zip(names, quantiles(self.counts, shares), strict=True)
+        columns = {"mean": self.counts.mean(axis=0), **quantile_columns(self.counts, levels)}
         columns |= {f"p_above_{count:g}": _share_above(self.counts, count) for count in exceed}
         if self.observed is not None:
             columns["observed"] = self.observed
@@ -151,19 +144,8 @@ class Forecast:
         """Return the table's rows as features in longitude and latitude, for a GIS."""
         if self.cells.shapes is None or self.domain.region is None:
             raise InputError("GeoJSON needs a forecast by grid or by zones, such as grid:10x10.")
-        projection, shapes = self.domain.region.projection, self.cells.shapes()
-        collection: dict[str, Any] = {"type": "FeatureCollection"}
-        if projection.crs in FLAT:
-            collection["crs"] = _flat_system(projection.crs)
-        else:
-            shapes = [projection.shape_to_degrees(shape) for shape in shapes]
-        shapes = [shapely.geometry.mapping(shapely.orient_polygons(shape)) for shape in shapes]
-        rows = json.loads(json_text(self.to_frame(levels, exceed)))
-        features = [
-            {"type": "Feature", "properties": row, "geometry": shape}
-            for row, shape in zip(rows, itertools.cycle(shapes))
-        ]
-        return collection | {"features": features}
+        frame = self.to_frame(levels, exceed)
+        return feature_collection(frame, self.cells.shapes(), self.domain.region.projection)
 
     def save(
         self,
@@ -172,11 +154,10 @@ class Forecast:
         exceed: Sequence[float] = (),
     ) -> None:
         """Write the table as CSV, Parquet, xlsx, JSON or GeoJSON, by the file's ending."""
-        if not str(path).lower().endswith(".geojson"):
+        if str(path).lower().endswith(".geojson"):
+            write_geojson(self.to_geojson(levels, exceed), path)
+        else:
             write_table(self.to_frame(levels, exceed), path)
-            return
-        with atomic(path) as file:
-            file.write(json.dumps(self.to_geojson(levels, exceed)).encode())
 
     def save_draws(self, path: str | os.PathLike[str]) -> None:
         """Write :meth:`to_xarray` as netCDF."""
@@ -200,6 +181,13 @@ class Forecast:
         )
 
 
+def quantile_columns(counts: np.ndarray, levels: Sequence[float]) -> dict[str, np.ndarray]:
+    """Name the median and the ends of each central interval, over the first axis."""
+    names = ["median", *(f"{end}_{level:g}" for level in levels for end in ("lower", "upper"))]
+    shares = [0.5, *(0.5 + sign * level / 200 for level in levels for sign in (-1, 1))]
+    return dict(zip(names, quantiles(counts, shares), strict=True))
+
+
 def quantiles(counts: np.ndarray, shares: Sequence[float]) -> np.ndarray:
     """Return whole-number quantiles over the first axis."""
     columns = counts.reshape(len(counts), -1)
@@ -219,15 +207,3 @@ def _share_above(counts: np.ndarray, count: float) -> Floats:
 def _blocks(columns: np.ndarray) -> list[np.ndarray]:
     """Cut ``[draws, n]`` into views, so that no copy is made of a large array as a whole."""
     return np.array_split(columns, columns.size // _BLOCK_ENTRIES + 1, axis=1)
-
-
-def _flat_system(unit: str) -> dict[str, Any]:
-    """Name flat coordinates in the way that GDAL reads, and warn that other programs will not."""
-    warnings.warn(
-        f"The coordinates are flat {unit}, so the GeoJSON cannot be put on a map of the world. For "
-        "that, read the events with the --crs of their map.",
-        DataWarning,
-        stacklevel=3,
-    )
-    name = f'LOCAL_CS["flat",UNIT["{unit}",{1000 * FLAT[unit]:g}]]'
-    return {"type": "name", "properties": {"name": name}}

@@ -15,10 +15,12 @@ from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.background.calendar import Calendar, Slots
 from bayes_stpp.intensities.background.drift import DriftPaths
+from bayes_stpp.intensities.background.expected import background_counts
 from bayes_stpp.intensities.background.local import LocalLevel, LocalPaths
 from bayes_stpp.intensities.background.surface import Surface
 from bayes_stpp.intensities.background.tilt import Tilt
 from bayes_stpp.intensities.base import Intensity, Params, Split, SplitTerms, Term, Terms, joined
+from bayes_stpp.intensities.expected.outlook import Outlook
 from bayes_stpp.intensities.paths import Launch, Paths, Step, thin, times_within
 from bayes_stpp.intensities.tiling import LevelCells
 from bayes_stpp.ops.arrays import Floats, Ints, choose
@@ -152,6 +154,12 @@ class Background(Intensity):
             return lambda params: torch.from_numpy(local.usual)
         masses = self.surface.tile_masses(local.tiling, self._kinds)
         return lambda params: _over_marks(params, masses(params))
+
+    def closed_form(self) -> Intensity | None:
+        return self if self.is_divisible else None
+
+    def expected_counts(self, outlook: Outlook) -> Floats:
+        return background_counts(self, outlook)
 
     def paths(self, launch: Launch) -> "BackgroundPaths":
         return BackgroundPaths(self, launch)

@@ -21,7 +21,7 @@ from bayes_stpp.intensities.level.blocks import Level, ceiling
 from bayes_stpp.intensities.paths import Draws, Launch, count_draws, params_at
 from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
-from bayes_stpp.ops.gamma import draw_gamma_below, log_marginal
+from bayes_stpp.ops.gamma import draw_gamma_below, log_marginal, mean_below
 from bayes_stpp.ops.scan import scan
 
 #: The longest memory that the default prior allows, in blocks.
@@ -97,10 +97,10 @@ class LevelPaths:
         self._current = np.zeros_like(self._past)
         self._current[0], self._current[1] = counts @ (block == 0), integrals @ (block == 0)
 
-    def mean(self) -> Floats:
-        """Return each path's expected level given all that it has seen, if it has no ceiling."""
+    def mean(self, ceiling: Floats | None = None) -> Floats:
+        """Return each path's expected level given all that it has seen."""
         shape, rate = self._mass + self._gain * self._past + self._current
-        return shape / rate
+        return shape / rate if ceiling is None else mean_below(shape, rate, ceiling)
 
     def draw(self, launch: Launch) -> Floats:
         """Draw each path's level given all that it has seen."""

@@ -20,7 +20,7 @@ from bayes_stpp.intensities.level.adaptive import (
 from bayes_stpp.intensities.level.likelihood import AdaptiveLikelihood, Filtered, gamma_marginal
 from bayes_stpp.intensities.paths import Draws, Launch, count_draws, params_at
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
-from bayes_stpp.ops.gamma import draw_gamma_below
+from bayes_stpp.ops.gamma import draw_gamma_below, mean_below
 
 #: Draws that carry their level at an origin have entries whose names start with this.
 _PREFIX = "level at origin: "
@@ -132,11 +132,34 @@ class AdaptivePaths:
         prediction = Prediction(*(part.numpy() for part in prediction))
         return prediction, prediction.slow[:, None] * self._seen[1] + self._seen[2]
 
-    def mean(self) -> Floats:
-        """Return the expected factor on the background, were there no ceiling and no cells."""
-        (slow, shape, rate), integrals = self._predict()
-        usual, wild = (shape + self._seen[0].sum(axis=1)) / (rate + integrals.sum(axis=1))
+    def mean(self, ceiling: Floats | None = None) -> Floats:
+        """Return the expected factor on the background, were there no cells."""
+        (slow, shapes, rates), integrals = self._predict()
+        shapes, rates = shapes + self._seen[0].sum(axis=1), rates + integrals.sum(axis=1)
+        usual, wild = shapes / rates
+        if ceiling is not None:
+            usual, wild = (mean_below(*law, ceiling) for law in zip(shapes, rates, strict=True))
         return slow * (usual + self._wild * (wild - usual))
+
+    def cell_means(self, paths: int) -> Floats | None:
+        """Return that factor by cell for the first ``paths``, if the block so far tells them apart.
+
+        The mean of a cell's factor is the ratio of two marginals: with one more event in that cell,
+        and without.
+        """
+        (slow, shapes, rates), integrals = self._predict()
+        if self._local is None or not integrals.any():
+            return None
+        means = np.empty((paths, integrals.shape[1]))
+        extra = np.eye(integrals.shape[1] + 1)[:, 1:]
+        for path in range(paths):
+            own = np.broadcast_to(integrals[path], extra.shape)
+            law = (part[:, path, None].repeat(len(extra), axis=1) for part in (shapes, rates))
+            given = map(tensor, (own, *law, self._local[path], self.ceiling[path]))
+            marginal = local_noise.log_marginal(self._seen[0, path] + extra, *given).numpy()
+            usual, wild = np.exp(marginal[:, 1:] - marginal[:, :1])
+            means[path] = slow[path] * (usual + self._wild[path] * (wild - usual))
+        return means
 
     def draw(self, launch: Launch) -> Floats:
         """Draw each path's level for the rest of the block, and set the launch's other factors."""

@@ -1,98 +1,119 @@
-"""Expected counts from the deep mixture's integral, with no simulation."""
+"""The deep mixture's expected counts in bins and cells, with no simulation.
 
-from typing import Any
+Time is integrated exactly, and so is the region or a lone cell. Many cells share the total in
+proportion to the density on a lattice that is several times finer than the kernel.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
-import xarray as xr
+from scipy import sparse
+from scipy.spatial import KDTree
+from torch import Tensor
 
-from bayes_stpp.data.clock import DurationLike, TimeLike
-from bayes_stpp.data.events import Events
 from bayes_stpp.data.projection import polygons
-from bayes_stpp.data.region import Region
-from bayes_stpp.distributions.process import Process, continuous
-from bayes_stpp.errors import InputError
-from bayes_stpp.intensities.paths import Draws, count_draws, params_at
-from bayes_stpp.io.formats.shapes import read_region
-from bayes_stpp.io.output import netcdf_times
-from bayes_stpp.models.deep_mixture.intensity import MixtureIntensity
-from bayes_stpp.ops.arrays import Floats
-from bayes_stpp.predict.forecast import PARAMETER_DRAWS, Future
-from bayes_stpp.predict.posterior import Posterior, spread_out
+from bayes_stpp.intensities.base import Params
+from bayes_stpp.intensities.expected.outlook import Outlook
+from bayes_stpp.models.deep_mixture.temporal_profile import TemporalProfile
+from bayes_stpp.ops.arrays import Floats, tensor
+
+if TYPE_CHECKING:
+    from bayes_stpp.models.deep_mixture.intensity import MixtureIntensity
+
+#: The lattice's steps to a Gaussian's standard deviation, and to a ball's radius.
+_PER_WIDTH, _PER_RADIUS = 6, 20
+#: It has at most this many steps across the region.
+_MAX_ACROSS = 1000
+
+#: From ``[bins, points, rings]`` offspring of the points and the kernel's width, to cells' shares.
+_Spread = Callable[[Floats, float], Floats]
 
 
-def expected_counts(
-    fit: Posterior,
-    events: Events | None = None,
-    *,
-    horizon: DurationLike,
-    start: TimeLike | None = None,
-    every: DurationLike | None = None,
-    within: Any = None,
-) -> xr.DataArray:
-    """Integrate a ``deep-mixture`` fit over bins of time and a box or polygon.
+def mixture_counts(mixture: "MixtureIntensity", outlook: Outlook) -> Floats:
+    """Integrate the mixture as ``[rows, bins, columns]``."""
+    cover, segments = outlook.cover, outlook.segments
+    if cover.is_spatial and len(cover) == 1:
+        shape = polygons(cover.shapes[0] & mixture.region.shape)
+        return outlook.rows(outlook.totals(mixture.integral_within(shape, segments)))[:, :, None]
+    totals = outlook.totals(mixture.integral(outlook.history, segments))
+    if not cover.is_spatial:
+        rates = outlook.draws["rate"].reshape(len(totals), 1, -1)
+        return outlook.rows(totals[:, :, None] * rates / rates.sum(axis=2, keepdims=True))
+    weights = _point_weights(mixture, outlook)
+    spread = (_gaussians if math.isinf(mixture.kernel.radius) else _balls)(mixture, outlook)
 
-    The result has a row for each parameter draw, ``(draw, time)``, and includes the expected
-    level. Its mean over draws is the forecast's mean; its spread leaves out the counts' own noise.
+    def counts(draw: int, params: Params) -> Floats:
+        width = float(mixture.widths(params)[1]) * mixture.grid.spacing
+        return totals[draw, :, None] * spread(weights(draw, params), width)
 
-    Parameters
-    ----------
-    within
-        ``"W,S,E,N"``, a polygon or a file of them, in the events' coordinates; by default the
-        region. The other arguments are those of :func:`bayes_stpp.forecast`.
-    """
-    future = Future.of(fit, events, start, horizon)
-    process, domain = continuous(future.process), future.process.data.domain
-    if not isinstance(mixture := process.intensity, MixtureIntensity):
-        raise InputError(
-            f"Only deep-mixture gives expected counts without simulation. For "
-            f"{fit.program.model.name}, use forecast."
-        )
-    if future.offsets is not None:
-        raise InputError("These sequences end at different times, so give a start.")
-    shape = mixture.region.shape
-    if within is not None:
-        shape = polygons(shape & _kilometres(within, mixture.region))
-        if shape.is_empty:
-            raise InputError("That box or polygon lies outside the fit's region.")
-    step = domain.clock.period(horizon if every is None else every)
-    edges, draws = domain.clock.bins(future.start, future.end, step), fit.draws
-    draws = spread_out(draws, PARAMETER_DRAWS)
-    counts = sum(
-        _one_sequence(process, mixture, sequence, shape, edges, draws)
-        for sequence in range(len(process.data.window))
-    )
-    times = {"time": netcdf_times(domain.clock, edges[:-1])}
-    return xr.DataArray(counts, times, ("draw", "time"), "expected_count")
+    return outlook.gather(counts)
 
 
-def _kilometres(within: Any, region: Region) -> Any:
-    outline = read_region(within, region.crs).outline
-    return region.projection.shape_to_km(outline)
+def _point_weights(
+    mixture: "MixtureIntensity", outlook: Outlook
+) -> Callable[[int, Params], Floats]:
+    """Prepare the mass of each point's rings in each bin, up to a factor."""
+    segments, kernel = outlook.segments, mixture.kernel
+    stretch = mixture.stretch(segments.start, segments.end)
+    pieces = TemporalProfile(mixture.calendar, np.empty(0), segments).pieces
+    course = TemporalProfile(mixture.calendar, pieces.start)
+    parent = np.searchsorted(segments.start, pieces.start, side="right") - 1
+    # Each piece of time is paired with the time points whose kernels reach it.
+    low, high = stretch.position(pieces.start), stretch.position(pieces.end)
+    times = np.arange(len(stretch.points))
+    first = np.searchsorted(times, low - kernel.cut)
+    reached = (np.searchsorted(times, high + kernel.cut) - first) * (outlook.bin[parent] >= 0)
+    piece = np.repeat(np.arange(len(pieces)), reached)
+    point = first[piece] + np.arange(len(piece)) - (np.cumsum(reached) - reached)[piece]
+    lags = tensor(np.stack([low[piece] - point, high[piece] - point]))
+    slot = torch.from_numpy(outlook.bin[parent[piece]] * len(times) + point)
+    when, where = torch.from_numpy(stretch.plan.time), torch.from_numpy(stretch.plan.place)
+
+    def masses(draw: int, params: Params) -> Floats:
+        factor = tensor(outlook.level[draw, parent]) * course.log_factor(params).exp()
+        parts: Tensor = kernel.cumulative(lags, *mixture.widths(params)).diff(dim=0)[0]
+        by_time = parts.new_zeros(outlook.bins * len(times), parts.shape[1])
+        by_time.index_add_(0, slot, parts * factor[piece, None])
+        by_time = by_time.view(outlook.bins, len(times), -1)
+        weights = stretch.plan.weights(params)
+        by_point = weights.place @ (weights.time.T @ by_time)
+        return by_point.index_add(1, where, by_time[:, when] * weights.listed[:, None]).numpy()
+
+    return masses
 
 
-def _one_sequence(
-    process: Process,
-    mixture: MixtureIntensity,
-    sequence: int,
-    shape: Any,
-    edges: Floats,
-    draws: Draws,
-) -> Floats:
-    data, level = process.data.select(sequence, sequence + 1), process.level
-    window, count = data.window, count_draws(draws)
-    blocks = np.empty(0) if level is None else level.edges(window.start[0], window.end[0])
-    segments = window.segments(np.unique(np.concatenate([edges, blocks, window.gaps.ravel()])))
-    terms = mixture.integral_within(shape, segments), mixture.integral(data.table, segments)
-    with torch.no_grad():
-        part, whole = np.array([[t(params_at(draws, i)) for i in range(count)] for t in terms])
-    if level is not None:
-        # The level's mean is linear in earlier counts, so their means can stand in for them.
-        levels = process.start_levels(level, data, draws, np.arange(count))[0]
-        block = level.index(segments.start)
-        for own in (block == index for index in np.unique(block)):
-            mean, integral = levels.mean(), whole[:, own].sum(axis=1)
-            part[:, own] *= mean[:, None]
-            levels.observe(mean * integral, integral)
-    bins = np.searchsorted(edges, segments.start, side="right") - 1
-    return part * window.recorded(segments.start) @ (bins[:, None] == np.arange(len(edges) - 1))
+def _gaussians(mixture: "MixtureIntensity", outlook: Outlook) -> _Spread:
+    grid = mixture.grid
+    step = float(np.median(outlook.draws["space_bandwidth"])) / _PER_WIDTH
+    width = math.sqrt(mixture.region.area)
+    mesh = outlook.cover.any_pieces().mesh(min(max(step, width / _MAX_ACROSS), width / 50))
+    offsets = [
+        np.unique(mesh.nodes[:, axis])[:, None] - grid.corner[axis] - grid.spacing * np.arange(size)
+        for axis, size in enumerate((grid.columns, grid.rows))
+    ]
+
+    def spread(masses: Floats, width: float) -> Floats:
+        across, up = (np.exp(-((offset / width) ** 2) / 2) for offset in offsets)
+        lattice = np.zeros((len(masses), grid.columns * grid.rows))
+        lattice[:, grid.cells] = masses[:, :, 0]
+        densities = (up @ own.reshape(grid.columns, -1).T @ across.T for own in lattice)
+        return np.array([mesh.shares(density) for density in densities])
+
+    return spread
+
+
+def _balls(mixture: "MixtureIntensity", outlook: Outlook) -> _Spread:
+    radius = mixture.kernel.radius * mixture.grid.spacing
+    step = max(radius / _PER_RADIUS, math.sqrt(mixture.region.area) / _MAX_ACROSS)
+    mesh = outlook.cover.any_pieces().mesh(step)
+    points = KDTree(mixture.grid.centres)
+    pairs = KDTree(mesh.nodes).sparse_distance_matrix(points, radius, output_type="ndarray")
+    rings = len(mixture.kernel.halves(tensor(1.0), tensor(1.0)))
+    ring = np.minimum(pairs["v"] / radius * rings, rings - 1).astype(np.int64)
+    # A ring's area is in proportion to 2 · ring + 1.
+    entries = 1 / (2 * ring + 1), (pairs["i"], pairs["j"] * rings + ring)
+    heights = sparse.csr_array(entries, shape=(len(mesh.nodes), points.n * rings))
+    return lambda masses, _: np.array([mesh.shares(heights @ own.ravel()) for own in masses])

@@ -22,8 +22,10 @@ from bayes_stpp.data.window import Segments
 from bayes_stpp.errors import InputError
 from bayes_stpp.intensities.background.calendar import Calendar
 from bayes_stpp.intensities.base import Intensity, Params, Term, Terms
+from bayes_stpp.intensities.expected.outlook import Outlook
 from bayes_stpp.intensities.paths import Launch, Paths
 from bayes_stpp.models.deep_mixture.convolution import Nodes, lattice_sum, node_sum
+from bayes_stpp.models.deep_mixture.expected import mixture_counts
 from bayes_stpp.models.deep_mixture.fusion import Fusion, Plan, Weights
 from bayes_stpp.models.deep_mixture.kernel import Kernel
 from bayes_stpp.models.deep_mixture.paths import MixturePaths
@@ -123,6 +125,12 @@ class MixtureIntensity(Intensity):
             return log_rate(params, weights) + course.log_factor(params), integral
 
         return terms
+
+    def closed_form(self) -> Intensity:
+        return self
+
+    def expected_counts(self, outlook: Outlook) -> Floats:
+        return mixture_counts(self, outlook)
 
     def paths(self, launch: Launch) -> Paths:
         return ProfilePaths(self.calendar, MixturePaths(self, launch))

@@ -20,8 +20,10 @@ from bayes_stpp.data.projection import polygons
 from bayes_stpp.data.region import Region
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
+from bayes_stpp.intensities.background.expected import StepFactor, background_counts
 from bayes_stpp.intensities.background.separable import Background
 from bayes_stpp.intensities.base import Intensity, Params, Term, Terms
+from bayes_stpp.intensities.expected.outlook import Outlook
 from bayes_stpp.intensities.paths import (
     Launch,
     Paths,
@@ -127,6 +129,21 @@ class CoxIntensity(Intensity):
             return log_rate + log_factor.take(index), integral
 
         return terms
+
+    def closed_form(self) -> Intensity | None:
+        return None if self.background.closed_form() is None else self
+
+    def expected_counts(self, outlook: Outlook) -> Floats:
+        field = self.field
+        first, last = field.period(np.array([outlook.start, outlook.end]))
+        log_factors = outlook.each(lambda params: field.log_factor(params, last + 1)[first:])
+
+        def factor(time: float, xy: Floats) -> Floats:
+            return np.exp(log_factors[:, field.period(np.array([time]))[0] - first, field.cell(xy)])
+
+        boxes = None if field.grid is None else field.grid.boxes
+        steps = StepFactor(field.edges(outlook.end), boxes, factor)
+        return background_counts(self.background, outlook, steps)
 
     def paths(self, launch: Launch) -> Paths:
         return CoxPaths(self, launch)

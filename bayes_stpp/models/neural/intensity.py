@@ -70,6 +70,9 @@ class NetworkIntensity(Intensity):
         base = self.background.total_rate(events, queries)
         return lambda params: plan.totals(params) + base(params)
 
+    def closed_form(self) -> Intensity | None:
+        return None if self.background is None else self.background.closed_form()
+
     def paths(self, launch: Launch) -> Paths:
         return NetworkPaths(self.network, self.background, self.quadrature, launch)
 

@@ -6,6 +6,8 @@ N(t) counts the events in [t₀, t). The count is pulled towards ``pace`` events
 ``correction`` sets how firmly (Isham and Westcott, "A self-correcting point process").
 """
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -14,6 +16,7 @@ from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.background.separable import Background
 from bayes_stpp.intensities.base import Intensity, Params, Term
+from bayes_stpp.intensities.expected.outlook import Outlook
 from bayes_stpp.intensities.paths import Launch, Paths, ThinnedPaths
 from bayes_stpp.ops.arrays import Floats, Ints, search_within, tensor
 
@@ -69,6 +72,14 @@ class SelfCorrectingIntensity(Intensity):
             return areas.new_zeros(len(segments)).index_add(0, segment, areas)
 
         return term
+
+    def remainder_pattern(self, outlook: Outlook) -> Floats | None:
+        # The correction is the same everywhere, so events fall as the background's do.
+        if (part := self.background.closed_form()) is None:
+            return None
+        totals = outlook.totals(part.integral(outlook.history, outlook.segments)).mean(axis=0)
+        counts = part.expected_counts(replace(outlook, pooled=True))[0]
+        return counts / np.maximum(totals[:, None], 1e-300)
 
     def paths(self, launch: Launch) -> Paths:
         return _Paths(self, launch)

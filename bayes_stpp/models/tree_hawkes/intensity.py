@@ -10,6 +10,7 @@ an event in leaf m.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.base import Intensity, Params, Split, SplitTerms, Term, Terms, joined
 from bayes_stpp.intensities.compensator import RemainingCompensator, decayed_at
+from bayes_stpp.intensities.expected.outlook import Outlook
 from bayes_stpp.intensities.paths import Launch, Paths, Step, params_at
 from bayes_stpp.intensities.tiling import LevelCells
 from bayes_stpp.models.hawkes.intensity import spectral_radius
@@ -33,6 +35,8 @@ from bayes_stpp.ops.caches import njit
 #: Offspring are spread over at least about this share of the region, so a leaf that shrinks to
 #: nothing receives none, and cannot become a spike too fine for the quadrature.
 MIN_LEAF = 2e-4
+#: Expected counts evaluate the leaves on a lattice with this many steps across the region.
+_MESH_ACROSS = 128
 
 
 def interaction(params: Any) -> Any:
@@ -192,6 +196,30 @@ class TreeIntensity(Intensity):
 
     def delay(self, params: Params) -> Tensor | None:
         return params["time_scale"].min() if self.excited else None
+
+    def closed_form(self) -> Intensity | None:
+        if self.background.closed_form() is None:
+            return None
+        # Never itself, since the background's drift needs the simulated events of the leaves.
+        return TreeIntensity(self.background, self.partition, False, self._mixed)
+
+    def expected_counts(self, outlook: Outlook) -> Floats:
+        totals = outlook.totals(self.background.integral(outlook.history, outlook.segments))
+        if not outlook.cover.is_spatial:
+            return outlook.rows(totals)[:, :, None]
+        weight = outlook.draws.get("tree_weight", np.ones(len(totals)))[:, None]
+        mesh = outlook.cover.any_pieces().mesh(self.partition.region.area**0.5 / _MESH_ACROSS)
+        membership = self.partition.membership(mesh.nodes)
+
+        def in_leaves(draw: int, params: Params) -> Floats:
+            density = membership(self.partition.planes(params)) @ params["leaf_height"]
+            return np.outer(weight[draw] * totals[draw], mesh.shares(density.numpy()))
+
+        counts = outlook.gather(in_leaves)
+        if self._mixed:
+            rest = replace(outlook, level=outlook.level * (1 - weight))
+            counts += self.background.expected_counts(rest)
+        return counts
 
     def paths(self, launch: Launch) -> Paths:
         return TreePaths(self, launch)

@@ -11,11 +11,11 @@ from bayes_stpp.data.table import Table
 from bayes_stpp.infer.objective import Objective
 from bayes_stpp.intensities.paths import params_at
 from bayes_stpp.models.deep_mixture.attention import map_attention, word_attention
-from bayes_stpp.models.deep_mixture.expected import expected_counts
 from bayes_stpp.models.deep_mixture.model import DeepMixture
 from bayes_stpp.plots import style
 from bayes_stpp.plots.deep_mixture import attention_map, attention_words
 from bayes_stpp.plots.surfaces import intensity_map
+from bayes_stpp.predict.expected import expected_counts
 from tests.context_support import noise, random_notices, write_map
 from tests.support import REGION, Z, area_nodes, as_dates, gauss_nodes, random_frame
 

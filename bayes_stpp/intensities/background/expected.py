@@ -1,0 +1,249 @@
+"""The background's expected counts in any bins and cells, with no simulation.
+
+Each layer of the surface is integrated over the cells once. The region is cut into patches on which
+the other factors are constant: districts' levels, zone covariates, and any field. A count is then a
+weighted sum over patches and layers. A drift follows the expected counts of each epoch to come.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import shapely
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from bayes_stpp.data.table import Table
+from bayes_stpp.intensities.background.local import LocalLevel, LocalPaths, ratio
+from bayes_stpp.intensities.background.surface import Blobs, Surface
+from bayes_stpp.intensities.base import Params, Term
+from bayes_stpp.intensities.expected.cover import Pieces, disjoint
+from bayes_stpp.intensities.expected.outlook import Outlook
+from bayes_stpp.intensities.paths import Budget, Launch, count_draws
+from bayes_stpp.ops.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from bayes_stpp.intensities.background.separable import Background
+
+
+class StepFactor(NamedTuple):
+    """A further factor on the background, constant between ``cuts`` and on each of some ``boxes``.
+
+    ``at`` takes a time and ``[n, 2]`` places, and gives ``[draws, n]``.
+    """
+
+    cuts: Floats
+    boxes: np.ndarray | None
+    at: Callable[[float, Floats], Floats]
+
+
+def background_counts(
+    background: "Background", outlook: Outlook, factor: StepFactor | None = None
+) -> Floats:
+    """Integrate a background, times any ``factor``, as ``[rows, bins, columns]``."""
+    surface, noise = background.surface, outlook.local
+    layers = _Layers(surface, outlook, _layouts(background, outlook, factor))
+    rates = outlook.draws["rate"].reshape(count_draws(outlook.draws), -1)
+    patches = Table.of(np.zeros(len(layers.middles)), layers.middles)
+    kinds = Table.of(np.zeros(rates.shape[1]), mark=np.arange(rates.shape[1]))
+    places = _Drift.of(background, background.places, outlook, patches)
+    marks = _Drift.of(background, background.marks, outlook, kinds)
+    drifts = [drift for drift in (places, marks) if drift is not None]
+
+    # Within a stretch only the course and the phase of the local cycles change.
+    folds = np.empty(0) if surface is None else surface.folds
+    cuts = [outlook.edges, folds, *(drift.epochs for drift in drifts)]
+    cuts += [np.array([noise.until])] if noise else []
+    cuts += [factor.cuts] if factor else []
+    edges = np.unique(np.clip(np.concatenate([[outlook.start], *cuts]), outlook.start, outlook.end))
+    breaks = [drift.level.breaks(outlook.start, outlook.end) for drift in drifts]
+    segments, parent = outlook.segments.cut(np.concatenate([edges, *breaks]))
+    totals = outlook.each(background.integral(outlook.history[:0], segments))
+    totals *= outlook.level[:, parent]
+    middles = (segments.start + segments.end) / 2
+
+    counts = outlook.zeros()
+    for start, end in pairwise(edges.tolist()):
+        own = slice(*np.searchsorted(segments.start, [start, end]))
+        layers.update(start)
+        expected = _stretch(totals[:, own], middles[own], rates, layers.masses, places, marks)
+        if factor is not None:
+            expected *= factor.at((start + end) / 2, layers.middles)[:, None]
+        if noise is not None and start < noise.until:
+            is_by_mark = noise.cells.tiling is None
+            by_cell = noise.factors[:, noise.cells.locate(kinds if is_by_mark else patches)]
+            expected *= by_cell[:, :, None] if is_by_mark else by_cell[:, None]
+        in_patches = expected * layers.masses
+        if places is not None:
+            places.advance(in_patches.sum(axis=1), start, end)
+        if marks is not None:
+            marks.advance(in_patches.sum(axis=2), start, end)
+        if (index := np.searchsorted(outlook.edges, start, side="right") - 1) >= 0:
+            is_spatial = outlook.cover.is_spatial
+            added = layers.in_cells(expected) if is_spatial else outlook.rows(in_patches.sum(2))
+            counts[:, index] += added
+    return counts
+
+
+def _layouts(
+    background: "Background", outlook: Outlook, factor: StepFactor | None
+) -> list[np.ndarray]:
+    """List the sets of polygons across whose edges some factor changes."""
+    domain, layouts = outlook.cover.domain, []
+    if background.places is not None and background.places.tiling is not None:
+        layouts.append(background.places.tiling.boxes())
+    elif outlook.local is not None and outlook.local.cells.tiling is not None:
+        layouts.append(outlook.local.cells.tiling.boxes())  # Districts lie within these cells.
+    if factor is not None and factor.boxes is not None:
+        layouts.append(factor.boxes)
+    if "zone_effect" in outlook.draws and domain.region is not None:
+        zones = domain.region.zones_km(domain.context["zone_covariates"].zones)
+        layouts.append(disjoint([*zones, shapely.envelope(domain.region.shape)]))
+    return layouts
+
+
+def _stretch(
+    totals: Floats,
+    times: Floats,
+    rates: Floats,
+    masses: Floats,
+    places: "_Drift | None",
+    marks: "_Drift | None",
+) -> Floats:
+    """Return the events that a unit of the surface's mass expects, ``[draws, marks, patches]``."""
+    strata = [drift.level.stratum(times) for drift in (places, marks) if drift is not None]
+    phases = np.reshape(strata, (len(strata), len(times)))
+    _, first, phase = np.unique(phases.T, return_index=True, return_inverse=True, axis=0)
+    expected = np.zeros(masses.shape)
+    for index, time in enumerate(times[first].tolist()):
+        shares = rates if marks is None else rates * marks.factor(time)
+        total = totals[:, phase.ravel() == index].sum(axis=1, keepdims=True)
+        by_mark = (total * shares / shares.sum(axis=1, keepdims=True))[:, :, None]
+        if places is None:
+            expected += by_mark
+        else:
+            tilt = places.factor(time)
+            expected += by_mark / (masses @ tilt[:, :, None]) * tilt[:, None]
+    return expected
+
+
+class _Layers:
+    """The surface's layers in patches and cells.
+
+    Attributes
+    ----------
+    masses
+        The whole surface's mass in each patch, ``[draws, marks, patches]``.
+    """
+
+    def __init__(
+        self, surface: Surface | None, outlook: Outlook, layouts: list[np.ndarray]
+    ) -> None:
+        self._surface, self._outlook = surface, outlook
+        draws, self._kinds = count_draws(outlook.draws), outlook.cover.domain.kinds
+        self.middles, self.masses = np.zeros((1, 2)), np.ones((draws, self._kinds, 1))
+        if surface is None:
+            return
+        self._pieces = outlook.cover.pieces(*layouts)
+        self.middles, self._fold = self._pieces.middles, -1
+        self._weights = outlook.draws.get("surface", np.ones((draws, 1)))
+        self._heights = outlook.each(self._base(surface))
+        self._by_mark: list[list[sparse.csr_array]] = []
+
+    def _base(self, surface: Surface) -> Term:
+        """Return the base's density in each patch, over that of a uniform one."""
+        outlook, area = self._outlook, self._outlook.cover.domain.area
+        if "zone_effect" not in outlook.draws:
+            return lambda params: torch.ones(len(self.middles), dtype=torch.float64)
+        queries = Table.of(np.full(len(self.middles), outlook.start), self.middles)
+        density = surface.density(outlook.history, queries)
+        only_base = torch.from_numpy(np.eye(self._weights.shape[1])[0])
+
+        def base(params: Params) -> Tensor:
+            return area * density({**params, "surface": only_base})
+
+        return base
+
+    def update(self, time: float) -> None:
+        """Take the layers as they are from this time on."""
+        surface = self._surface
+        if surface is None:
+            return
+        if (fold := int(np.searchsorted(surface.folds, time, side="right"))) == self._fold:
+            return
+        self._fold, self._by_mark, masses = fold, [], []
+        base = Blobs(np.empty((0, 2)), np.empty(0), 0.0)
+        for mark in range(self._kinds):
+            blobs = [base, *surface.blobs(self._outlook.history, time, mark)]
+            self._by_mark.append([_integrate(self._pieces, layer) for layer in blobs])
+            whole = np.hstack([layer[:, [-1]].toarray() for layer in self._by_mark[-1]]).T
+            masses.append(self._weights[:, :1] * self._heights * whole[0])
+            masses[-1] += self._weights[:, 1:] @ whole[1:]
+        self.masses = np.stack(masses, axis=1)
+
+    def in_cells(self, expected: Floats) -> Floats:
+        """Share ``[draws, marks, patches]`` among the cells, as ``[rows, cells]``."""
+        # Most layers are the same for every mark, and then need one product for all.
+        weights: dict[int, Floats] = {}
+        for mark, layers in enumerate(self._by_mark):
+            for index, layer in enumerate(layers):
+                own = expected[:, mark] * self._weights[:, index, None]
+                own = self._outlook.rows(own if index else own * self._heights)
+                weights[id(layer)] = weights.get(id(layer), 0) + own
+        distinct = {id(layer): layer for layers in self._by_mark for layer in layers}
+        stacked = sparse.vstack([distinct[key] for key in weights], format="csr")
+        return (np.hstack(list(weights.values())) @ stacked)[:, :-1]
+
+
+def _integrate(pieces: Pieces, blobs: Blobs) -> sparse.csr_array:
+    """Integrate a layer. Weight that its blobs lack is uniform."""
+    key = hash((blobs.centres.tobytes(), blobs.weights.tobytes(), blobs.scale))
+    if key not in pieces.known:
+        region, weight = pieces.region, float(blobs.weights.sum())
+        masses = pieces.uniform() * (max(1 - weight, 0) / region.area)
+        if weight > 0:
+            inside = region.boundary.gaussian_mass(blobs.centres, blobs.scale) if blobs.scale else 1
+            own = pieces.gaussians(blobs.centres, blobs.weights / inside, blobs.scale)
+            masses = masses + own * (weight / own[:, [-1]].sum())
+        pieces.known[key] = masses
+    return pieces.known[key]
+
+
+class _Drift(LocalPaths):
+    """A local level with one path for each draw, on which counts are what is expected."""
+
+    def __init__(self, level: LocalLevel, usual: Term, outlook: Outlook, units: Table) -> None:
+        count, rng = count_draws(outlook.draws), np.random.default_rng(0)
+        span = outlook.history, outlook.start, outlook.end
+        rest = np.ones(count), False, Budget(count, 0), rng
+        super().__init__(level, usual, Launch(outlook.draws, np.arange(count), *span, *rest))
+        self.level, self._simulated = level, outlook.simulated
+        self.epochs = level.epoch_edges(outlook.start, outlook.end)
+        self._unit: Ints = level.locate(units)
+
+    @classmethod
+    def of(
+        cls, background: "Background", level: LocalLevel | None, outlook: Outlook, units: Table
+    ) -> "_Drift | None":
+        """Follow a level, if there is one, at the patches or the marks in ``units``."""
+        return None if level is None else cls(level, background.usual(level), outlook, units)
+
+    def factor(self, time: float) -> Floats:
+        """Return the drift times the cycle, ``[draws, patches or marks]``."""
+        if self.level.phases == 1:
+            return self.drift[:, self._unit]
+        counts = self.level.by_phase[:, self.level.stratum(np.array([time]))[0]]
+        return (self.drift * ratio(self._cycle_sd[:, None], *counts))[:, self._unit]
+
+    def advance(self, expected: Floats, start: float, end: float) -> None:
+        """Take in a stretch's counts. Where events interact, those are the paths' mean."""
+        if self._simulated is None:
+            np.add.at(self._arrived.T, self._unit, expected.T)
+        else:
+            events = self._simulated.events
+            events = events[slice(*np.searchsorted(events.time, [start, end]))]
+            counts = np.bincount(self.level.locate(events), minlength=self.level.size)
+            self._arrived += counts / len(self._simulated.draw)
+        self._observe(Table.join([]), end)
