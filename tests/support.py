@@ -5,6 +5,8 @@ import pandas as pd
 import shapely
 from scipy import stats
 
+import bayes_stpp as stpp
+
 #: The chance that one statistical assertion fails though the code is right.
 FALSE_ALARM = 1e-4
 #: The same, as a two-sided normal quantile.
@@ -65,3 +67,26 @@ def area_nodes(shape, side):
     return np.concatenate(points), np.append(
         np.full(4 * whole.sum(), side**2 / 4), shapely.area(pieces)
     )
+
+
+def fit_at(program, params, draws=1):
+    """A fit whose draws are all these values; parameters left out take their starting values."""
+    fixed = {name: p.value for name, p in program.parameters.items() if p.fixed}
+    values = fixed | program.starts()[0] | params
+    shapes = {name: (1, draws, *p.shape) for name, p in program.parameters.items()}
+    samples = {
+        name: np.broadcast_to(np.asarray(values[name], float), shapes[name]) for name in shapes
+    }
+    return stpp.Fit(program, "svi", 0, {name: array.copy() for name, array in samples.items()})
+
+
+def assert_is_forecast_mean(fit, draws, events=None, **request):
+    """Compare by cell, and in each bin's total. Both sides may have the noise of so many paths."""
+    expected = stpp.expected_counts(fit, events, draws=draws, seed=1, **request).mean("draw").values
+    counts = stpp.forecast(fit, events, draws=draws, seed=2, **request).counts
+    expected = np.column_stack([expected, expected.sum(axis=1)])
+    counts = np.concatenate([counts, counts.sum(axis=2, keepdims=True)], axis=2)
+    error = np.sqrt(2 * np.maximum(counts.var(axis=0), expected) / draws)
+    limit = stats.norm.isf(FALSE_ALARM / 2 / expected.size)
+    assert (np.abs(counts.mean(axis=0) - expected) <= limit * error + 1e-12).all()
+    assert expected[:, -1].min() * draws > 100

@@ -50,6 +50,10 @@ def backtest(
     by: args.By = "total",
     min_magnitude: args.MinMagnitude = None,
     refit: Annotated[int | None, option("N", "Update the parameters at every Nth origin.")] = None,
+    top: Annotated[
+        int | None,
+        option("N", "Score the top N cells as hot spots. By default 1% of them; 0 for none."),
+    ] = None,
     levels: args.Levels = "50,90",
     exceed: args.Exceed = None,
     draws: args.Draws = 1000,
@@ -79,6 +83,7 @@ def backtest(
         min_magnitude=min_magnitude,
         draws=draws,
         refit=refit,
+        top=top,
         seed=seed,
         max_events=max_events,
         workers=args.workers(jobs, scheduler),
@@ -90,6 +95,12 @@ def backtest(
     bins, cells = result.observed.shape
     say(f"{result.origin[-1] + 1:,} origins, {bins:,} bins, {cells:,} cell(s)\n\n{result!r}\n")
     say("Lower errors are better. Coverage is that of 90% intervals, and should be near 0.9.")
+    if result.top:
+        say(
+            f"The hot spots are the top {result.top:,} cell(s) at each origin. hit_rate is their "
+            "share of the events, pai is that over their share of the area, and pei (PEI*) is "
+            "their events over the most that such an area held. Higher is better."
+        )
 
 
 @args.with_data_options

@@ -38,6 +38,7 @@ for command in (
     fitting.fit,
     fitting.update,
     predicting.forecast,
+    predicting.hotspots,
     evaluating.alerts,
     next_event.next,
     predicting.simulate,

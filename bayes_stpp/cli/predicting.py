@@ -1,5 +1,6 @@
-"""``forecast`` and ``simulate``."""
+"""``forecast``, ``hotspots`` and ``simulate``."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,9 +10,12 @@ import bayes_stpp as stpp
 from bayes_stpp.cli import arguments as args
 from bayes_stpp.cli.arguments import option
 from bayes_stpp.cli.data import open_fit, read
+from bayes_stpp.cli.guard import Writes
 from bayes_stpp.cli.outputs import Outputs, put_table
-from bayes_stpp.cli.printing import tell
+from bayes_stpp.cli.printing import say, tell
 from bayes_stpp.errors import InputError
+
+Origin = Annotated[str | None, option("T", "The origin. By default, where the events end.")]
 
 
 @args.with_data_options
@@ -20,9 +24,7 @@ def forecast(
     files: args.NewerFiles = None,
     *,
     horizon: args.Horizon,
-    start: Annotated[
-        str | None, option("T", "The origin. By default, where the events end.")
-    ] = None,
+    start: Origin = None,
     every: args.Every = None,
     midnight: Annotated[
         bool, typer.Option("--midnight", help="Begin the bins at the nearest local midnight.")
@@ -69,6 +71,71 @@ def forecast(
     outputs.write(result, events)
     if not out:
         put_table(result.to_frame(outputs.levels, outputs.exceed), None)
+
+
+@args.with_data_options
+def hotspots(
+    fit_file: args.FitFile,
+    files: args.NewerFiles = None,
+    *,
+    horizon: args.Horizon,
+    by: Annotated[
+        str,
+        option(
+            "CELLS",
+            "grid:250m, grid:100x100, FILE.geojson[:PROPERTY], column:NAME, mark, site, "
+            "sequence, pair, origin or destination.",
+        ),
+    ],
+    top: Annotated[int, option("N", "The number of cells to list.")] = 100,
+    start: Origin = None,
+    levels: Annotated[
+        str, option("50,90", "The intervals of each cell's count, in percent.")
+    ] = "50,90",
+    draws: args.Draws = 1000,
+    seed: args.Seed = 0,
+    max_events: args.MaxEvents = None,
+    out: args.ForecastTable = None,
+    plot: Annotated[
+        Path | None, option("FIGURE.png", "Draw them on a map."), Writes("figure")
+    ] = None,
+    data: dict[str, Any],
+) -> None:
+    """Rank the cells that expect the most events.
+
+    mean is the expected count. The intervals are of the count that will occur, as in forecast.
+    """
+    percents = args.numbers(levels, "--levels")
+    fit, events = open_fit(fit_file, files, data)
+    table = stpp.hotspots(
+        fit,
+        events,
+        horizon=horizon,
+        by=by,
+        top=top,
+        start=start,
+        levels=percents,
+        draws=draws,
+        seed=seed,
+        max_events=max_events,
+    )
+    tell(
+        f"The top {len(table):,} cell(s) expect {table['mean'].sum():,.1f} events, which is "
+        f"{table['share'].sum():.1%} of those in all cells."
+    )
+    if plot:
+        style = stpp.plots.style
+        style.save(stpp.plots.hotspot_map(table, ax=style.new_axes(6.5, 6)), plot)
+        tell(f"Wrote {plot}.")
+    if out:
+        table.save(out)
+        tell(f"Wrote {out}.")
+    elif sys.stdout.isatty():
+        tell(f"From {table['start'].iloc[0]} to {table['end'].iloc[0]}:")
+        rounded = table.drop(columns=["start", "end"]).round({"mean": 4, "share": 5})
+        say(rounded.round({"x": 2, "y": 2, "longitude": 5, "latitude": 5}).to_string(index=False))
+    else:
+        put_table(table, None)
 
 
 def _scenario(items: list[str] | None) -> str | dict[str, str] | None:

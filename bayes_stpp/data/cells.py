@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import shapely
 
-from bayes_stpp.data.projection import polygons
+from bayes_stpp.data.projection import Projection, polygons
 from bayes_stpp.data.region import Region, Zones
 from bayes_stpp.data.table import Table
 from bayes_stpp.errors import InputError, listing, unknown
@@ -17,6 +17,47 @@ from bayes_stpp.ops.arrays import Floats, Ints
 MAX_CELLS = 1_000_000
 #: Before it is projected, a line across the region is cut into this many parts.
 _EDGE_PARTS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class CellGrid:
+    """Boxes between lines in the file's coordinates, or in km; row by row from the south-west."""
+
+    xs: Floats
+    ys: Floats
+    projection: Projection
+    is_in_km: bool
+
+    def __len__(self) -> int:
+        return (len(self.xs) - 1) * (len(self.ys) - 1)
+
+    def in_file(self, cells: Ints | None = None) -> list[shapely.Geometry]:
+        """Return some of the boxes, or all, in the file's coordinates."""
+        boxes, projection = self._boxes(cells), self.projection
+        if not self.is_in_km:
+            return list(boxes)
+        moved = shapely.transform(boxes, lambda xy: projection.align(projection.from_km(xy)))
+        shapes = shapely.multipolygons(moved[:, None])
+        for index in np.flatnonzero(~shapely.is_valid(moved)):
+            shapes[index] = polygons(moved[index])
+        return list(shapes)
+
+    def in_km(self) -> np.ndarray:
+        """Return all the boxes in km, with long edges bent as the projection bends them."""
+        if self.is_in_km:
+            return self._boxes(None)
+        longest = max(np.ptp(self.xs), np.ptp(self.ys)) / _EDGE_PARTS
+        if max(self.xs[1] - self.xs[0], self.ys[1] - self.ys[0]) > longest:
+            boxes = shapely.segmentize(self._boxes(None), longest)
+            return shapely.transform(boxes, self.projection.to_km)
+        corners = np.stack(np.meshgrid(self.xs, self.ys), axis=-1)
+        corners = self.projection.to_km(corners.reshape(-1, 2)).reshape(corners.shape)
+        ring = corners[:-1, :-1], corners[:-1, 1:], corners[1:, 1:], corners[1:, :-1]
+        return shapely.polygons(np.stack(ring, axis=2).reshape(-1, 4, 2))
+
+    def _boxes(self, cells: Ints | None) -> np.ndarray:
+        row, column = np.divmod(np.arange(len(self)) if cells is None else cells, len(self.xs) - 1)
+        return shapely.box(self.xs[column], self.ys[row], self.xs[column + 1], self.ys[row + 1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +72,8 @@ class Cells:
         Gives the cells' polygons in the file's coordinates, if they are places.
     points
         The cells' places in km, ``[cells, 2]``, if they are sites or nodes with coordinates.
-    boxes
-        Gives an array of the cells' polygons in km, if they form a grid.
+    grid
+        The cells' lines, if they form a grid.
     least_magnitude
         Smaller events are in no cell.
     """
@@ -41,7 +82,7 @@ class Cells:
     assign: Callable[[Table], Ints]
     shapes: Callable[[], list[shapely.Geometry]] | None = None
     points: Floats | None = None
-    boxes: Callable[[], np.ndarray] | None = None
+    grid: CellGrid | None = None
     least_magnitude: float | None = None
 
     def __len__(self) -> int:
@@ -91,15 +132,8 @@ def grid_cells(region: Region, columns: int, rows: int) -> Cells:
         places = projection.align(projection.from_km(events.xy))
         return _grid_cell(places + 1e-7 * np.array([east - west, north - south]), xs, ys)
 
-    def in_km() -> np.ndarray:
-        # The projection bends long edges.
-        longest = max(east - west, north - south) / _EDGE_PARTS
-        boxes = _boxes(xs, ys)
-        if max(xs[1] - xs[0], ys[1] - ys[0]) > longest:
-            boxes = shapely.segmentize(boxes, longest)
-        return shapely.transform(boxes, projection.to_km)
-
-    return Cells(tuple(range(columns * rows)), assign, lambda: list(_boxes(xs, ys)), boxes=in_km)
+    grid = CellGrid(xs, ys, projection, is_in_km=False)
+    return Cells(tuple(range(len(grid))), assign, grid.in_file, grid=grid)
 
 
 def square_cells(region: Region, side: float) -> Cells:
@@ -108,22 +142,12 @@ def square_cells(region: Region, side: float) -> Cells:
     columns, rows = (math.ceil(span / side - 1e-9) for span in (east - west, north - south))
     _check_size(columns, rows)
     xs, ys = west + side * np.arange(columns + 1), south + side * np.arange(rows + 1)
-    projection = region.projection
-
-    def in_file() -> list[shapely.Geometry]:
-        moved = shapely.transform(
-            _boxes(xs, ys), lambda points: projection.align(projection.from_km(points))
-        )
-        shapes = shapely.multipolygons(moved[:, None])
-        for index in np.flatnonzero(~shapely.is_valid(moved)):
-            shapes[index] = polygons(moved[index])
-        return list(shapes)
-
+    grid = CellGrid(xs, ys, region.projection, is_in_km=True)
     return Cells(
-        tuple(range(columns * rows)),
+        tuple(range(len(grid))),
         lambda events: _grid_cell(events.xy, xs, ys),
-        in_file,
-        boxes=lambda: _boxes(xs, ys),
+        grid.in_file,
+        grid=grid,
     )
 
 
@@ -164,7 +188,3 @@ def _check_size(columns: int, rows: int) -> None:
 def _grid_cell(places: Floats, xs: Floats, ys: Floats) -> Ints:
     column = np.searchsorted(xs[1:-1], places[:, 0], side="right")
     return np.searchsorted(ys[1:-1], places[:, 1], side="right") * (len(xs) - 1) + column
-
-
-def _boxes(xs: Floats, ys: Floats) -> np.ndarray:
-    return shapely.box(xs[:-1], ys[:-1, None], xs[1:], ys[1:, None]).ravel()

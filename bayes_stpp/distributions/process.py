@@ -33,11 +33,12 @@ _EVENTS_PER_STEP = 500_000
 
 
 class Stride(NamedTuple):
-    """A step of simulated paths, with its span and each path's level."""
+    """A step of simulated paths, its span, and each path's level and factor on the background."""
 
     start: float
     end: float
     level: Floats
+    slow: Floats | float
     step: Step
 
 
@@ -141,7 +142,7 @@ class Process:
             for first, last in pairwise([low, *inner, high]):
                 with torch.no_grad():
                     taken.append(_advance(launch, paths, data.window, first, last, level))
-                yield Stride(first, last, level, taken[-1])
+                yield Stride(first, last, level, launch.factors.background, taken[-1])
             if levels is not None:
                 step = Step.join(taken)
                 counts = np.bincount(step.events.sequence, minlength=len(draw))

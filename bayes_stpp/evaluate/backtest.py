@@ -1,7 +1,7 @@
 """Forecasts from a moving origin, scored against what happened."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
@@ -18,13 +18,16 @@ from bayes_stpp.data.window import is_quiet
 from bayes_stpp.errors import DataWarning, InputError, check_seed
 from bayes_stpp.evaluate import metrics
 from bayes_stpp.evaluate.baseline import seasonal_mean
+from bayes_stpp.evaluate.capture import Capture
 from bayes_stpp.evaluate.moving_average import MovingAverage, moving_average
 from bayes_stpp.infer.fit import Fit
 from bayes_stpp.infer.fitting import update
+from bayes_stpp.intensities.expected.cover import Cover
 from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.io.cells import CellsLike, read_cells
 from bayes_stpp.ops.arrays import Bools, Floats, Ints
 from bayes_stpp.predict.counting import Counted, check_size
+from bayes_stpp.predict.expectation import Expectation
 from bayes_stpp.predict.forecast import (
     PARAMETER_DRAWS,
     Future,
@@ -37,7 +40,7 @@ from bayes_stpp.predict.result import Forecast
 from bayes_stpp.progress import bar
 from bayes_stpp.workers.pool import Workers, WorkersLike
 
-SEASONAL_MEAN, MOVING_AVERAGE = "seasonal mean", "moving average"
+MODEL, SEASONAL_MEAN, MOVING_AVERAGE = "model", "seasonal mean", "moving average"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +59,10 @@ class Backtest:
         Whether each bin is clear of excluded stretches. Only those bins are scored.
     moving_average
         A tuned moving average with negative-binomial counts, which sees what the model sees.
+    captures
+        The hit rate, PAI and PEI* of the model and its rivals, if the cells are places.
+    top
+        The number of cells that those figures take as hot spots at each origin.
     """
 
     forecast: Forecast
@@ -64,6 +71,8 @@ class Backtest:
     origin: Ints
     recorded: Bools
     moving_average: MovingAverage | None = None
+    captures: dict[str, dict[str, float]] = field(default_factory=dict)
+    top: int = 0
 
     def scored(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the draws and the observed counts of the bins that are scored."""
@@ -71,8 +80,8 @@ class Backtest:
 
     @cached_property
     def metrics(self) -> dict[str, float]:
-        """CRPS, MAE, RMSE, MAPE and the coverage of 90% intervals."""
-        return metrics.summarise(*self.scored())
+        """CRPS, MAE, RMSE, MAPE and the coverage of 90% intervals; then hit rate, PAI and PEI*."""
+        return metrics.summarise(*self.scored()) | self.captures.get(MODEL, {})
 
     @cached_property
     def baseline_metrics(self) -> dict[str, float]:
@@ -86,18 +95,22 @@ class Backtest:
         if self.moving_average is not None:
             counts = self.moving_average.draw(len(self.baseline.counts))
             forecasts[MOVING_AVERAGE] = replace(self.baseline, counts=counts)
-        return {name: replace(self, forecast=own) for name, own in forecasts.items()}
+        return {
+            name: replace(self, forecast=own, captures={MODEL: self.captures.get(name, {})})
+            for name, own in forecasts.items()
+        }
 
     def summary(self) -> pd.DataFrame:
         """Tabulate the model's figures above the rivals'."""
-        tests = {"model": self, **self.rivals}
+        tests = {MODEL: self, **self.rivals}
         return pd.DataFrame([test.metrics for test in tests.values()], list(tests))
 
     def to_dict(self) -> dict[str, Any]:
         """Return the figures, with the rivals' under ``"baseline"`` and ``"moving_average"``."""
         keys = {SEASONAL_MEAN: "baseline", MOVING_AVERAGE: "moving_average"}
         rivals = {keys[name]: test.metrics for name, test in self.rivals.items()}
-        return {**self.metrics, "origins": int(self.origin[-1]) + 1, **rivals}
+        top = {"top": self.top} if self.top else {}
+        return {**self.metrics, "origins": int(self.origin[-1]) + 1, **top, **rivals}
 
     def to_frame(self, **options: Any) -> pd.DataFrame:
         """Return the forecast table with the column ``observed``."""
@@ -126,12 +139,16 @@ def backtest(
     max_events: int | None = None,
     progress: bool = True,
     workers: WorkersLike = None,
+    top: int | None = None,
 ) -> Backtest:
     """Move the origin from ``start`` to ``end`` by ``horizon``, showing only earlier events.
 
     The span defaults to the part of the events' window that follows training. Parameters stay
     fixed unless ``refit`` is given, which updates them at every so many origins. Origins are
     shared among the ``workers``. The other arguments are those of :func:`bayes_stpp.forecast`.
+
+    If the cells are places, the ``top`` ones at each origin are scored as hot spots. By default
+    they are a hundredth of the cells that touch the region; 0 leaves those figures out.
     """
     program, data = observe(fit.program, events)
     clock, cells, length = (
@@ -141,6 +158,13 @@ def backtest(
     )
     if refit is not None and refit < 1:
         raise InputError(f"refit counts origins, so it must be at least 1, not {refit}.")
+    # Magnitudes do not depend on place, so all events rank the cells for the larger ones too.
+    cover = Cover(
+        cells if min_magnitude is None else read_cells(by, data, None, events),
+        data.domain,
+        len(data.window),
+    )
+    capture = Capture.of(cover, top)
     origins = _origins(fit, events, start, end, length)
     warn_if_seen(fit, events, origins[0])
     step = length if every is None else clock.period(every)
@@ -148,6 +172,7 @@ def backtest(
     check_size(draws, sum(len(own) - 1 for own in bins), len(cells))
     rng, parts, current, shown = np.random.default_rng(check_seed(seed)), [], fit, data
     tasks = [(own, int(rng.integers(2**62))) for own in bins]
+    rankings = []
     with Workers.of(workers) as pool, bar("Backtesting", len(bins), progress) as advance:
         for first in range(0, len(tasks), refit or len(tasks)):
             if refit and origins[first] > current.program.events.end:
@@ -159,9 +184,10 @@ def backtest(
             starts = np.array([edges[0] for edges, _ in some])
             process = program.on(shown.between(starts[0], starts[-1]))
             prepared = zip(process.at_origins(params, starts), some, strict=True)
-            one = partial(count_from_origin, program, shown, cells, draws, max_events)
-            for part in pool.map(one, [(at_origin, *task) for at_origin, task in prepared]):
+            one = partial(_from_origin, program, shown, cells, cover, capture, draws, max_events)
+            for part, ranking in pool.map(one, [(own, *task) for own, task in prepared]):
                 parts.append(part)
+                rankings.append(ranking)
                 advance()
     warn_about(fit, np.concatenate([part.exhausted for part in parts]))
     edges = np.unique(np.concatenate(bins))
@@ -179,7 +205,42 @@ def backtest(
     if not recorded.any():
         raise InputError("Every bin of the backtest overlaps a stretch that is excluded.")
     average = moving_average(data, bins, length, step, cells, int(rng.integers(2**62)))
-    return Backtest(result, baseline, observed, origin, recorded, average)
+    test = Backtest(result, baseline, observed, origin, recorded, average)
+    if capture is None:
+        return test
+    firsts = np.searchsorted(origin, np.arange(len(bins)))
+    seen = np.add.reduceat(observed * recorded[:, None], firsts)
+    means = {
+        MODEL: np.array(rankings),
+        SEASONAL_MEAN: np.add.reduceat(expected, firsts),
+        MOVING_AVERAGE: np.add.reduceat(average.mean, firsts),
+    }
+    captures = {name: capture.scores(own, seen) for name, own in means.items()}
+    return replace(test, captures=captures, top=capture.top)
+
+
+def _from_origin(
+    program: Program,
+    data: Observation,
+    cells: Cells,
+    cover: Cover,
+    capture: Capture | None,
+    draws: int,
+    max_events: int | None,
+    params: Draws,
+    edges: Floats,
+    seed: int,
+) -> tuple[Counted, Floats | None]:
+    """Count paths from one origin, and give the cells' expected totals if they are to be ranked."""
+    counted = count_from_origin(program, data, cells, draws, max_events, params, edges, seed)
+    if capture is None:
+        return counted, None
+    totals = counted.counts.sum(axis=1, dtype=np.int32)
+    if capture.is_clear(totals):
+        return counted, totals.mean(axis=0)
+    future = Future(continuing(program, data, edges[0], edges[-1]), edges[0], edges[-1])
+    given = spread_out(params, draws), draws, seed, max_events
+    return counted, Expectation(future, edges[[0, -1]], cover, *given, pooled=True).counts[0, 0]
 
 
 def count_from_origin(

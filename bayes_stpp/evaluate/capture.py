@@ -13,7 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_stpp.errors import InputError
+from bayes_stpp.intensities.expected.cover import Cover
 from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.predict.hotspots import check_top
 
 #: By default this share of the cells that touch the region are hot spots.
 DEFAULT_SHARE = 0.01
@@ -30,16 +33,24 @@ class Capture:
     is_grid: bool
 
     @classmethod
-    def of(cls, areas: Floats, top: int | None, is_grid: bool) -> "Capture":
-        """Take so many cells, or a hundredth of them; at most all that touch the region."""
-        cells = int((areas > 0).sum())
-        return cls(areas, min(top or max(round(DEFAULT_SHARE * cells), 1), cells), is_grid)
+    def of(cls, cover: Cover, top: int | None) -> "Capture | None":
+        """Take so many cells, or a hundredth; ``None`` if there are no places to choose among."""
+        if top is not None:
+            check_top(top, least=0)
+        if top and not (cover.is_spatial and len(cover) > 1):
+            raise InputError("--top needs several cells that are places, such as --by grid:250m.")
+        if top == 0 or not cover.is_spatial or len(cover) < 2:
+            return None
+        cells = int((cover.areas > 0).sum())
+        top = min(int(top or max(round(DEFAULT_SHARE * cells), 1)), cells)
+        return cls(cover.areas, top, cover.cells.grid is not None)
 
     def chosen(self, ranking: Floats) -> Floats:
         """Return each cell's chance of being taken, if ties are broken at random."""
         ranking = np.where(self.areas > 0, ranking, -np.inf)
         last = np.partition(ranking, -self.top)[-self.top]
-        above, tied = ranking > last, ranking == last
+        tied = np.isclose(ranking, last, rtol=1e-9, atol=0)
+        above = (ranking > last) & ~tied
         return above + tied * (self.top - above.sum()) / tied.sum()
 
     def is_clear(self, totals: np.ndarray) -> bool:

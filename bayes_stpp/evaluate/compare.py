@@ -164,7 +164,11 @@ def _trial(
 ) -> tuple[Fit, Backtest, Score]:
     if train is not None and not isinstance(item, Fit):
         item = fit(item, train, method, seed=seed, progress=progress)
-    return item, backtest(item, test, seed=seed, progress=progress, **options), score(item, test)
+    return (
+        item,
+        backtest(item, test, seed=seed, progress=progress, top=0, **options),
+        score(item, test),
+    )
 
 
 def _candidates(candidates: Any, grid: Mapping[str, Sequence[Any]]) -> dict[str, Any]:

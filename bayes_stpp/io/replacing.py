@@ -16,7 +16,7 @@ _SCRAP_BYTES = 64
 _SAMPLE_BYTES = 1 << 16
 #: Every table of results has one of these sets of columns.
 _RESULT_COLUMNS = (
-    {"cell", "mean"},
+    {"cell", "mean"},  # A forecast, alerts or hot spots.
     {"model", "crps"},
     {"dropped_line", "dropped_reason"},
     {"background", "triggered"},

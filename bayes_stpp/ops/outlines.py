@@ -15,7 +15,7 @@ from bayes_stpp.ops.caches import njit
 
 #: Past this many standard deviations along an axis a Gaussian holds 3e-7 of its mass.
 _REACH = 5.0
-#: The pixels to a standard deviation. At the least, a Gaussian's mass is right to about 2e-3.
+#: The pixels to a standard deviation. At the least, a Gaussian's mass is right to about 4e-3.
 _MIN_SHARPNESS, _MAX_SHARPNESS = 3.0, 32.0
 #: A raster has about this many pixels for each polygon, within the limits that follow.
 _PIXELS_PER_POLYGON, _MIN_PIXELS, _MAX_PIXELS = 8, 20_000, 8_000_000
@@ -31,13 +31,17 @@ class Outlines:
     def __init__(self, shapes: np.ndarray) -> None:
         self._shapes = shapes
         self.low, self.high = shapely.total_bounds(shapes).reshape(2, 2)
-        parts, shape = shapely.get_parts(shapely.orient_polygons(shapes), return_index=True)
-        rings, part = shapely.get_rings(parts, return_index=True)
-        vertices, ring = shapely.get_coordinates(rings, return_index=True)
+        _, vertices, offsets = shapely.to_ragged_array(shapely.orient_polygons(shapes))
+        # The offsets group vertices in rings, rings in polygons, and any parts in multipolygons.
+        ring, *parents = (np.repeat(np.arange(len(own) - 1), np.diff(own)) for own in offsets)
         is_edge = (ring[1:] == ring[:-1]) & (vertices[1:, 1] != vertices[:-1, 1])
         self._edges = np.hstack([vertices[:-1], vertices[1:]])[is_edge]
-        owner = shape[part[ring[:-1][is_edge]]]
+        owner = ring[:-1][is_edge]
+        for parent in parents:
+            owner = parent[owner]
         self._first = np.searchsorted(owner, np.arange(len(shapes) + 1))
+        #: Narrower Gaussians would need too large a raster, and are matched with polygons instead.
+        self.narrowest = _MIN_SHARPNESS * math.sqrt((self.high - self.low).prod() / _MAX_PIXELS)
 
     def __len__(self) -> int:
         return len(self._shapes)
@@ -50,13 +54,13 @@ class Outlines:
 
     def gaussians(self, centres: Floats, weights: Floats, scale: float) -> Floats:
         """Integrate Σ weight · N(centre, scale² I) over each polygon."""
+        if scale < self.narrowest:
+            return self._narrow(centres, weights, scale)
         sides = self.high - self.low
         wanted = min(max(_PIXELS_PER_POLYGON * len(self), _MIN_PIXELS), _MAX_PIXELS)
         step = math.sqrt(sides.prod() / wanted)
         step = min(max(step, scale / _MAX_SHARPNESS), scale / _MIN_SHARPNESS)
         columns, rows = (math.ceil(side / step) for side in sides)
-        if columns * rows > 1.01 * _MAX_PIXELS:
-            return self._narrow(centres, weights, scale)
         # Gathering mass into pixels and spreading it again each add a variance of 1/12.
         width = math.sqrt((scale / step) ** 2 - 1 / 6)
         masses = _paint((centres - self.low) / step, weights, width, rows, columns)
@@ -167,11 +171,22 @@ def _edge(x: float, enters: float, leaves: float, slope: float) -> float:
     start, end = min(max(x, -_REACH), _REACH), min(max(x + shift, -_REACH), _REACH)
     steps = math.ceil(abs(end - start) / _STRIDE)
     if steps <= 1:
-        return _normal((start + end) / 2) * (_normal(leaves) - _normal(enters))
-    below = _normal(enters + (start - x) / slope)
-    total = _normal(start) * (below - _normal(enters))
+        return _piece(x, enters, leaves, slope)
+    y = enters + (start - x) / slope
+    total = _normal(start) * (_normal(y) - _normal(enters))
+    stride = (end - start) / steps
     for step in range(steps):
-        above = _normal(enters + (start + (end - start) * (step + 1) / steps - x) / slope)
-        total += _normal(start + (end - start) * (step + 0.5) / steps) * (above - below)
-        below = above
-    return total + _normal(end) * (_normal(leaves) - below)
+        total += _piece(start + step * stride, y, y + stride / slope, slope)
+        y += stride / slope
+    return total + _normal(end) * (_normal(leaves) - _normal(y))
+
+
+@njit(error_model="numpy")
+def _piece(x: float, enters: float, leaves: float, slope: float) -> float:
+    """Integrate along a nearly upright line, taking Φ(x) where the mass in y has its mean."""
+    mass = _normal(leaves) - _normal(enters)
+    if abs(mass) < 1e-12:
+        return 0.0
+    moment = (math.exp(-(enters**2) / 2) - math.exp(-(leaves**2) / 2)) / math.sqrt(2 * math.pi)
+    y = min(max(moment / mass, min(enters, leaves)), max(enters, leaves))
+    return _normal(x + slope * (y - enters)) * mass

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import shapely
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
+from scipy.spatial.distance import cdist
 
 from bayes_stpp.data.clock import MONTH, Months
 from bayes_stpp.data.events import Events
@@ -13,7 +15,11 @@ from bayes_stpp.errors import InputError, unknown
 from bayes_stpp.io.output import netcdf_times
 from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.plots import fonts, style
+from bayes_stpp.predict.hotspots import Hotspots
 from bayes_stpp.predict.result import Forecast, check_levels, quantiles
+
+#: A cell shows if it has this share of a map's area. Labels clash within this share of its width.
+_VISIBLE, _NEAR = 2e-4, 0.05
 
 
 def fan_chart(
@@ -99,4 +105,33 @@ def forecast_map(
         label = f"chance of more than {exceed:g} events"
     style.shade(ax, region, forecast.cells.shapes(), values, label, style.SEQUENTIAL, norm)
     ax.set_title(" to ".join(forecast.clock.label(time) for time in forecast.edges[[0, -1]]))
+    return ax
+
+
+def hotspot_map(hotspots: Hotspots, *, labelled: int = 5, ax: Axes | None = None) -> Axes:
+    """Map hot spots by their expected counts, with the ranks of the first ``labelled``."""
+    domain, shapes = hotspots.outlines()
+    region = domain.region
+    assert region is not None
+    ax, means = style.axes_or_new(ax, 6.5, 6), hotspots["mean"].to_numpy()
+    norm = PowerNorm(0.5, 0, means.max())
+    style.shade(ax, region, shapes, means, "expected events", style.SEQUENTIAL, norm)
+    middles = shapely.get_coordinates(shapely.point_on_surface(shapes))
+    # Cells too small to see get a dot, with the highest on top.
+    small = np.flatnonzero(shapely.area(shapes) < _VISIBLE * region.outline.envelope.area)[::-1]
+    dots: dict[str, Any] = {"cmap": style.SEQUENTIAL, "norm": norm, "edgecolors": style.INK}
+    x, y = middles[small].T
+    ax.scatter(x, y, s=22, c=means[small], linewidths=0.3, zorder=4, **dots)
+    # Neighbours share a label, or theirs would be printed over each other.
+    middles, ranks = middles[:labelled], hotspots["rank"].to_numpy()[:labelled]
+    is_near = cdist(middles, middles) < _NEAR * region.outline.envelope.area**0.5
+    leader = np.array([row.argmax() for row in is_near], dtype=int)
+    for first in np.unique(leader[leader]):
+        text = ", ".join(map(str, ranks[leader[leader] == first]))
+        place: dict[str, Any] = {"xytext": (4, 4), "textcoords": "offset points", "zorder": 5}
+        ax.annotate(text, middles[first], color=style.ORANGE, weight="bold", **place)
+    ends = (
+        domain.clock.label(domain.clock.time(hotspots[end].iloc[0])) for end in ("start", "end")
+    )
+    ax.set_title(f"Top {len(hotspots):,} cells, {' to '.join(ends)}")
     return ax

@@ -23,13 +23,15 @@ _FAR = 0.5
 _SKEW, _SKEW_EVENTS = 1.5, 10
 
 
-def warn_about_record(program: Program, data: Observation, origin: float, end: float) -> None:
+def warn_about_record(
+    program: Program, data: Observation, origin: float, end: float, stacklevel: int = 3
+) -> None:
     """Warn of what may mislead a forecast of ``[origin, end)`` that continues ``data``."""
     counts = _last_days(data, origin)
     of_context = *_far_covariates(program, origin, end), _holidays_ended(program, end)
     for caution in (_incomplete(counts), _rising(counts), *of_context):
         if caution:
-            warnings.warn(caution, DataWarning, stacklevel=3)
+            warnings.warn(caution, DataWarning, stacklevel=stacklevel)
 
 
 def warn_if_skewed(counts: np.ndarray) -> None:

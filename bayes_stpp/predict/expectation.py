@@ -23,11 +23,7 @@ from bayes_stpp.ops.arrays import Bools, Floats
 from bayes_stpp.predict.counting import check_span
 from bayes_stpp.predict.forecast import Future
 from bayes_stpp.predict.tally import Tally, Trace, tally_sequence
-
-#: A pattern's relative error is taken to be at least the first of these, and at most the second.
-_MIN_ERROR, _MAX_ERROR = 0.02, 1.0
-#: A cell that a pattern has missed may still be wrong by this share of an average cell.
-_MISSED = 0.05
+from bayes_stpp.predict.weighing import weigh_level, weigh_remainder
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +106,7 @@ class Expectation:
         if not tallies:
             return counts, None
         tally, mean_totals = _joined(tallies), totals.mean(axis=0)
-        remainder = _weigh(counts.mean(axis=0), remainder, mean_totals, tally.counts)
+        remainder = weigh_remainder(counts.mean(axis=0), remainder, tally.counts)
         ratios = np.divide(totals, mean_totals, out=np.ones_like(totals), where=mean_totals > 0)
         for row, ratio in zip(counts, np.ones((1, 1)) if self.pooled else ratios, strict=True):
             row += ratio[:, None] * remainder
@@ -141,13 +137,14 @@ class Expectation:
         triggered = np.zeros_like(background)
         if trace is not None:
             totals = trace.integral - trace.level * background
-            simulated = Simulated(*trace.sample(), trace.level * recorded, totals)
+            simulated = Simulated(*trace.sample(), trace.level, totals)
             outlook = replace(outlook, simulated=simulated)
             np.divide(totals.clip(0), trace.level, out=triggered, where=trace.level > 0)
         if (level := process.level) is None:
             return outlook
         block = level.index(segments.start)
         firsts = np.flatnonzero(np.diff(block, prepend=-1))
+        share = triggered.sum() / max((background + triggered).sum(), np.finfo(float).tiny)
         if trace is not None and not trace.is_split:  # The level then takes it all as background.
             background, triggered = background + triggered, np.zeros_like(triggered)
         factors, local = expected_level(
@@ -158,7 +155,10 @@ class Expectation:
             level.cells_of(process.intensity) if isinstance(level, AdaptiveLevel) else None,
             float(segments.end[block == 0][-1]),
         )
-        return replace(outlook, level=factors[:, block] * recorded, local=local)
+        factors = factors[:, block] * recorded
+        if trace is not None:
+            factors = weigh_level(factors, trace, share, int((block == 0).sum()))
+        return replace(outlook, level=factors, local=local)
 
 
 def _segments(process: Process, sequence: int, edges: Floats) -> Segments:
@@ -186,25 +186,3 @@ def _path_means(counts: sparse.csr_array, groups: int) -> Floats:
     paths = np.arange(counts.shape[0])
     group = paths * groups // len(paths)
     return (sparse.csr_array((1 / np.bincount(group)[group], (group, paths))) @ counts).toarray()
-
-
-def _weigh(exact: Floats, remainder: Floats, totals: Floats, counts: sparse.csr_array) -> Floats:
-    """Move the remainder towards what the paths counted, as far as their errors justify.
-
-    The pattern's relative error is what the differences between the two clearly hold beyond noise.
-    A small remainder can be little wrong, so the paths' noise does not reach the ``exact`` part.
-    """
-    paths, model = counts.shape[0], exact + remainder
-    mean = counts.sum(axis=0).reshape(model.shape) / paths
-    if paths < 2 or not mean.any():
-        return remainder
-    squares = np.bincount(counts.indices, counts.data.astype(float) ** 2, model.size)
-    variance = (squares.reshape(model.shape) - paths * mean**2).clip(0) / (paths - 1)
-    # A cell's own variance is known only once it has had some events.
-    trust = paths * model / (paths * model + 100)
-    noise = (trust * variance + (1 - trust) * model * variance.sum() / mean.sum()) / paths
-    size = remainder + _MISSED * totals[:, None] / model.shape[1]
-    excess = ((mean - model) ** 2 - variance / paths).sum() - 3 * np.sqrt((noise**2).sum())
-    error = np.clip(excess / max((size**2).sum(), 1e-300), _MIN_ERROR**2, _MAX_ERROR**2) * size**2
-    weight = error / np.maximum(error + noise, 1e-300)
-    return (remainder + weight * (mean - model)).clip(0)

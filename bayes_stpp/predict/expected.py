@@ -65,7 +65,8 @@ def expected_counts(
     if cells is None:
         record = fit.program.events if events is None else events
         cells = read_cells("total" if by is None else by, data, None, record)
-    expectation = expect(fit, future, cells, every or horizon, draws, seed, max_events, False)
+    step = horizon if every is None else every
+    expectation = expect(fit, future, cells, step, draws, seed, max_events, False)
     counts = expectation.counts
     warn_if_exhausted(expectation.exhausted)
     coords = {"time": netcdf_times(data.domain.clock, expectation.edges[:-1])}

@@ -94,9 +94,9 @@ class Future:
         if self.offsets is not None:
             return
         shown, record = self.process.data, fit.program.events if events is None else events
-        warn_if_seen(fit, record, max(self.start, float(shown.window.start[0])))
+        warn_if_seen(fit, record, max(self.start, float(shown.window.start[0])), stacklevel=4)
         known = fit.program if events is None else fit.program.with_context(events.context)
-        warn_about_record(known, shown, float(shown.window.start[0]), self.end)
+        warn_about_record(known, shown, float(shown.window.start[0]), self.end, stacklevel=4)
 
 
 def continuing(

@@ -124,8 +124,8 @@ def hotspots(
     columns["mean"] = means[order]
     columns |= {name: intervals[name].to_numpy() for name in intervals}
     columns["share"] = means[order] / max(means.sum(), np.finfo(float).tiny)
-    shapes = None if cells.shapes is None else np.array(cells.shapes())[order]
-    columns |= _coordinates(cells, domain, order, shapes)
+    shapes = _shapes(cells, order)
+    columns |= _coordinates(cells, domain, labels, shapes)
     columns["start"], columns["end"] = domain.clock.stamps(expectation.edges[[0, -1]])
     table = Hotspots(columns)
     if shapes is not None:
@@ -139,8 +139,14 @@ def check_top(top: int, least: int) -> None:
         raise InputError(f"--top counts cells, so give a whole number from {least} up, not {top}.")
 
 
+def _shapes(cells: Cells, order: Ints) -> np.ndarray | None:
+    if cells.grid is not None:
+        return np.array(cells.grid.in_file(order))
+    return None if cells.shapes is None else np.array(cells.shapes())[order]
+
+
 def _coordinates(
-    cells: Cells, domain: Domain, order: Ints, shapes: np.ndarray | None
+    cells: Cells, domain: Domain, labels: list[Any], shapes: np.ndarray | None
 ) -> dict[str, Floats]:
     """Place each cell: a polygon at its centroid if that is inside it, and a site where it is."""
     network, trips = domain.context.get("network"), domain.context.get("pairs")
@@ -149,9 +155,10 @@ def _coordinates(
         outside = ~shapely.intersects(shapes, middles)
         middles[outside] = shapely.point_on_surface(shapes[outside])
         places, crs = shapely.get_coordinates(middles), domain.region.crs
-    elif cells.points is not None and (known := trips or network) is not None:
-        names, every = (known.nodes, known.place) if trips else (known.sites, known.places)
-        places, crs = every[pd.Index(names).get_indexer(cells.labels)[order]], known.crs
+    elif cells.points is not None and trips is not None and trips.place is not None:
+        places, crs = trips.place[pd.Index(trips.nodes).get_indexer(labels)], trips.crs
+    elif cells.points is not None and network is not None and network.places is not None:
+        places, crs = network.places[pd.Index(network.sites).get_indexer(labels)], network.crs
     else:
         return {}
     if is_angular(crs):

@@ -57,7 +57,7 @@ def after_training(fit: Posterior, events: Events) -> Events:
     return events.within(trained.end if trained.end < events.end else trained.start, None)
 
 
-def warn_if_seen(fit: Posterior, events: Events, start: float) -> None:
+def warn_if_seen(fit: Posterior, events: Events, start: float, stacklevel: int = 3) -> None:
     """Warn if a prediction from ``start`` covers events that the fit was trained on."""
     trained = fit.program.events
     if _repeats(trained, events, start):
@@ -65,5 +65,5 @@ def warn_if_seen(fit: Posterior, events: Events, start: float) -> None:
             f"The fit was trained on events up to {trained.clock.label(trained.end)}, some of "
             "which are predicted here, so the result flatters it.",
             DataWarning,
-            stacklevel=3,
+            stacklevel=stacklevel,
         )

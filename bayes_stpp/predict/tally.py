@@ -34,8 +34,12 @@ class Trace:
 
     Attributes
     ----------
-    level, integral, count
-        The level; the level times the intensity's integral; and the events in the region.
+    level, background
+        The level, and the whole factor on the background.
+    integral, count
+        The level times the intensity's integral, and the events in the region.
+    by_path
+        Each path's factor on the background, integrated over all time.
     events
         The events of every ``spacing``-th path.
     is_split
@@ -43,6 +47,7 @@ class Trace:
     """
 
     segments: Segments
+    recorded: Bools
     draw: Ints
     most: int
     spacing: int = 1
@@ -51,7 +56,9 @@ class Trace:
 
     def __post_init__(self) -> None:
         self._paths = np.bincount(self.draw)
-        self.level, self.integral, self.count = np.zeros((3, len(self._paths), len(self.segments)))
+        means = np.zeros((4, len(self._paths), len(self.segments)))
+        self.level, self.background, self.integral, self.count = means
+        self.by_path = np.zeros(len(self.draw))
         self._held = 0
 
     def add(self, stride: Stride, batch: range, exhausted: Bools) -> None:
@@ -60,11 +67,14 @@ class Trace:
         events, draw = stride.step.events, self.draw[batch.start : batch.stop]
         count = np.bincount(events.sequence, minlength=len(batch))
         # An exhausted path has stopped, however high its rate.
-        level = np.where(exhausted, 0.0, stride.level)
+        level = np.where(exhausted, 0.0, stride.level) * self.recorded[segment]
         integral = np.where(exhausted, count, level * np.nan_to_num(stride.step.integral))
         length = self.segments.end[segment] - self.segments.start[segment]
         level *= (stride.end - stride.start) / length
-        for means, values in ((self.level, level), (self.integral, integral), (self.count, count)):
+        background = level * stride.slow
+        self.by_path[batch.start : batch.stop] += background * length
+        sums = self.level, self.background, self.integral, self.count
+        for means, values in zip(sums, (level, background, integral, count), strict=True):
             means[:, segment] += np.bincount(draw, values, len(means)) / self._paths
         self.is_split |= bool(np.any(stride.step.triggered))
         self._keep(events.in_sequence(events.sequence + batch.start))
@@ -99,7 +109,8 @@ def tally_sequence(
     draw = np.arange(paths) * count_draws(draws) // paths
     trace = None
     if segments is not None:
-        trace = Trace(segments, draw, _MAX_EVENTS // len(process.data.window))
+        window = process.data.window
+        trace = Trace(segments, window.recorded(segments.start), draw, _MAX_EVENTS // len(window))
     parts, exhausted = [], []
     for batch in batches(process, paths):
         used, own = np.unique(draw[batch.start : batch.stop], return_inverse=True)

@@ -199,26 +199,37 @@ class _Layers:
 
 def _integrate(pieces: Pieces, blobs: Blobs) -> sparse.csr_array:
     """Integrate a layer. Weight that its blobs lack is uniform."""
+    region, weight = pieces.region, float(blobs.weights.sum())
+
+    def work() -> sparse.csr_array:
+        flat = pieces.uniform() * (max(1 - weight, 0) / region.area)
+        if not weight:
+            return flat
+        inside = region.boundary.gaussian_mass(blobs.centres, blobs.scale) if blobs.scale else 1
+        masses = pieces.gaussians(blobs.centres, blobs.weights / inside, blobs.scale)
+        return flat + masses * (weight / masses[:, [-1]].sum())
+
     key = hash((blobs.centres.tobytes(), blobs.weights.tobytes(), blobs.scale))
-    if key not in pieces.known:
-        region, weight = pieces.region, float(blobs.weights.sum())
-        masses = pieces.uniform() * (max(1 - weight, 0) / region.area)
-        if weight > 0:
-            inside = region.boundary.gaussian_mass(blobs.centres, blobs.scale) if blobs.scale else 1
-            own = pieces.gaussians(blobs.centres, blobs.weights / inside, blobs.scale)
-            masses = masses + own * (weight / own[:, [-1]].sum())
-        pieces.known[key] = masses
-    return pieces.known[key]
+    return pieces.remembered(key, work)
 
 
 class _Drift(LocalPaths):
     """A local level with one path for each draw, on which counts are what is expected."""
 
     def __init__(self, level: LocalLevel, usual: Term, outlook: Outlook, units: Table) -> None:
-        count, rng = count_draws(outlook.draws), np.random.default_rng(0)
-        span = outlook.history, outlook.start, outlook.end
-        rest = np.ones(count), False, Budget(count, 0), rng
-        super().__init__(level, usual, Launch(outlook.draws, np.arange(count), *span, *rest))
+        draw = np.arange(count_draws(outlook.draws))
+        launch = Launch(
+            outlook.draws,
+            draw,
+            outlook.history,
+            outlook.start,
+            outlook.end,
+            ceiling=np.ones(len(draw)),
+            tracked=False,
+            budget=Budget(len(draw), 0),
+            rng=np.random.default_rng(0),  # Nothing is drawn.
+        )
+        super().__init__(level, usual, launch)
         self.level, self._simulated = level, outlook.simulated
         self.epochs = level.epoch_edges(outlook.start, outlook.end)
         self._unit: Ints = level.locate(units)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import shapely
@@ -11,6 +12,7 @@ from scipy import sparse
 from bayes_stpp.data.cells import Cells
 from bayes_stpp.data.domain import Domain
 from bayes_stpp.data.projection import polygons
+from bayes_stpp.data.stored import without_caches
 from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.tiling import Tiling
 from bayes_stpp.ops.arrays import Floats, Ints
@@ -20,6 +22,8 @@ from bayes_stpp.ops.outlines import Outlines
 _MANY_CELLS = 2000
 #: An overlap smaller than this share of the region is rounding.
 _NEGLIGIBLE = 1e-13
+#: The masses of this many layers are kept for other marks, sequences and origins.
+_MAX_REMEMBERED = 40
 
 
 class Cover:
@@ -39,14 +43,17 @@ class Cover:
         region, cells = self.domain.region, self.cells
         assert region is not None
         assert cells.shapes is not None
-        if cells.boxes is not None:
-            return cells.boxes()
+        if cells.grid is not None:
+            return cells.grid.in_km()
         return disjoint([region.projection.shape_to_km(shape) for shape in cells.shapes()])
 
     @cached_property
     def areas(self) -> Floats:
         """The area of each cell that lies in the region, in km²."""
         return self.any_pieces().uniform().sum(axis=0)[:-1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return without_caches(self) | {"_pieces": {}}
 
     def any_pieces(self) -> "Pieces":
         """Return pieces that are at hand, for work to which their patches do not matter."""
@@ -74,15 +81,13 @@ class Pieces:
     ----------
     middles
         A point inside each patch.
-    known
-        Masses that a caller has worked out and may need again.
     """
 
     def __init__(self, cover: Cover, layouts: Sequence[np.ndarray]) -> None:
         region = cover.domain.region
         assert region is not None
         self.region, self._cells = region, cover.cells if cover.is_spatial else None
-        self.known: dict[int, sparse.csr_array] = {}
+        self._remembered: dict[int, sparse.csr_array] = {}
         count = len(cover) if cover.is_spatial else 0
         if count > _MANY_CELLS and not layouts:
             layouts = [Tiling.over(region, count).boxes()]
@@ -98,6 +103,7 @@ class Pieces:
             shapes = np.concatenate([parts, patches])
             self._patch, self._cell = np.append(patch, self._patch), np.append(cell, self._cell)
         self._areas, self._outlines = shapely.area(shapes), Outlines(shapes)
+        self.narrowest = self._outlines.narrowest
         #: The typical width of a piece, in km.
         self.side = math.sqrt(region.area / len(shapes))
 
@@ -106,6 +112,14 @@ class Pieces:
 
     def _spread(self, masses: Floats) -> sparse.csr_array:
         return sparse.csr_array((masses, (self._patch, self._cell)), shape=self._shape)
+
+    def remembered(self, key: int, work: Callable[[], sparse.csr_array]) -> sparse.csr_array:
+        """Return the masses that ``work`` gives, unless it has lately been done under this key."""
+        masses = self._remembered.pop(key) if key in self._remembered else work()
+        self._remembered[key] = masses
+        if len(self._remembered) > _MAX_REMEMBERED:
+            del self._remembered[next(iter(self._remembered))]
+        return masses
 
     def uniform(self) -> sparse.csr_array:
         """Return the areas."""
@@ -133,7 +147,7 @@ class Pieces:
 
         def integrate(masses: Floats, corner: Floats, step: float) -> Floats:
             inside = self._outlines.raster(masses, corner, step)
-            return np.bincount(self._cell, inside, self._shape[1])
+            return np.bincount(self._cell, inside, self._shape[1]).astype(float)
 
         return Mesh(corner, step, columns, rows, math.ceil(step / self.side), integrate)
 

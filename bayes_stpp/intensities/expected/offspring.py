@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
-from scipy import optimize
+from scipy import optimize, special
 from torch import Tensor
 
 from bayes_stpp.data.domain import Domain
@@ -30,7 +30,10 @@ _MAGNITUDE_STEP = 0.5
 #: Reading more pairs of a parent's class and a child's mark than this would take too long.
 _MAX_PAIRS = 2000
 #: Neighbouring Gaussians differ in scale by this factor, and those with less weight are dropped.
-_SCALE_RATIO, _MIN_WEIGHT = 1.8, 0.003
+_SCALE_RATIO, _MIN_WEIGHT = 1.8, 0.01
+#: Gaussians too narrow for a raster are integrated on this many nodes in all. Multiples of these
+#: steps, the inverse powers of the plastic number, fill the unit square evenly.
+_NODES, _EVEN_STEPS = 500_000, 1.324717957244746 ** -np.array([1.0, 2.0])
 #: Past this many bins, neighbouring ones share a pattern: more of them, the later they are.
 _MAX_PATTERNS = 8
 #: The median distance from the centre of a Gaussian, in standard deviations.
@@ -171,21 +174,39 @@ def _in_cells(
     median = np.exp(np.interp(0.5, commonest, np.log(kernel.radii)))
     scales = median / _MEDIAN_RADIUS * _SCALE_RATIO ** np.arange(-6, 16)
     scales = scales[scales <= max(kernel.radii[-1], scales[0])]
-    within = -np.expm1(-((kernel.radii[:, None] / scales) ** 2) / 2)
+    # The Gaussians are integrated as the kernel was, so that the rule's error cancels.
+    squared = (kernel.radii / scales[:, None]) ** 2
+    within = _cumulative(squared * np.exp(-squared / 2), kernel.radii).T
     mixtures = np.array([optimize.nnls(within, own, maxiter=1000)[0] for own in kernel.by_radius])
     pieces, counts = outlook.cover.any_pieces(), np.zeros(len(outlook.cover) + 1)
     for scale, shares in zip(scales, mixtures.T, strict=True):
         own = weights * shares[kind]
-        if own.sum() > _MIN_WEIGHT * weights.sum():
+        if (share := own.sum() / weights.sum()) < _MIN_WEIGHT:
+            continue
+        if scale < pieces.narrowest:
+            points = _nodes(parents.xy, own, scale, int(share * _NODES))
+            points = points[pieces.region.contains_km(points)]
+            cell = outlook.cover.cells.assign(Table.of(np.zeros(len(points)), points))
+            found = np.append(np.bincount(cell[cell >= 0], minlength=len(counts) - 1), len(cell))
+            counts += found * own.sum() / int(share * _NODES)
+        else:
             merged = _merge(parents.xy[own > 0], own[own > 0], scale)
             counts += pieces.gaussians(*merged, scale).sum(axis=0)
     return counts[:-1] / max(counts[-1], 1e-300)
+
+
+def _nodes(places: Floats, weights: Floats, scale: float, count: int) -> Floats:
+    """Stand in for weighted Gaussians by equal points, which are spread evenly within each."""
+    ladder = np.cumsum(weights)
+    parent = np.searchsorted(ladder, (np.arange(count) + 0.5) * ladder[-1] / count)
+    uniform = (0.5 + np.arange(count)[:, None] * _EVEN_STEPS) % 1
+    return places[parent] + scale * special.ndtri(uniform.clip(1e-9, 1 - 1e-9))
 
 
 def _merge(places: Floats, weights: Floats, scale: float) -> tuple[Floats, Floats]:
     """Join places that lie within half a scale of each other, at their centre of mass."""
     column, row = np.floor((places - places.min(axis=0)) / (scale / 2)).astype(np.int64).T
     _, group = np.unique(column * (row.max() + 1) + row, return_inverse=True)
-    totals = np.bincount(group, weights)
+    totals = np.bincount(group, weights).astype(float)
     moments = [np.bincount(group, weights * axis) for axis in places.T]
     return np.column_stack(moments) / totals[:, None], totals
