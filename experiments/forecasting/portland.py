@@ -29,7 +29,7 @@ def ranking(study: Study) -> None:
     events = stpp.read_events(
         folder / "car_thefts.csv", region=folder / "city.geojson", crs="EPSG:2913"
     )
-    train = events.split(FIRST)[0].within(study.size(None, "2015-12-01"), None)
+    train = events.between(study.size(None, "2015-12-01"), FIRST)
     fit = stpp.fit(stpp.Hawkes(), train, seed=study.seed, progress=False)
     columns, rows = study.size((COLUMNS, ROWS), (40, 33))
     record = fit.program.domain.encode(events)

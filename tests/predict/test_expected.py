@@ -30,7 +30,7 @@ def shifted():
     rng = np.random.default_rng(0)
     time = np.concatenate([rng.uniform(0, 36, 1440), rng.uniform(36, 40.5, 70)])
     xy = rng.uniform(0, 10, (len(time), 2)) * np.where(time > 36, 0.4, 1)[:, None]
-    return square(as_dates(time), xy).within(None, as_dates(np.array([40.5]))[0])
+    return square(as_dates(time), xy).between(None, "2021-04-10 12:00")
 
 
 def test_a_background_has_no_noise_and_follows_a_shift_a_drift_and_a_day_that_has_begun(shifted):
