@@ -7,9 +7,6 @@ import shapely
 from scipy import special
 
 import bayes_stpp as stpp
-from bayes_stpp.data.table import Table
-from bayes_stpp.intensities.background.surface import Blobs, Surface
-from bayes_stpp.io.cells import read_cells
 from tests.support import REGION, as_dates, assert_is_forecast_mean, fit_at, random_frame
 from tests.trips import NODES, read_counts
 
@@ -67,17 +64,15 @@ def test_offspring_in_fine_cells_match_the_sum_over_generations(scale):
     assert np.abs(found - truth).sum() < 0.05 * truth.sum() < np.abs(counted - truth).sum()
 
 
-def test_points_go_to_the_cell_that_would_count_them(monkeypatch):
-    events = stpp.read_events(random_frame(space=True), crs="km", region=REGION)
-    program = stpp.Poisson(level=False).bind(events)
-    places = np.array([[3.0, 1.0], [0.0, 0.0], [2.0, 4.0], [2.5, 0.5]])
-    points = Blobs(places, np.array([0.4, 0.3, 0.2, 0.1]), 0.0)
+def test_addresses_on_the_lines_between_cells_go_where_a_forecast_counts_them():
+    rng = np.random.default_rng(0)
+    addresses = rng.integers(0, 11, (25, 2)).astype(float)
+    events = square(rng.uniform(0, 50, 400), addresses[rng.integers(25, size=400)])
+    program = stpp.Poisson(level=False, min_scale=0.01).bind(events)
     weights = np.eye(*program.parameters["surface"].shape)[1]
-    monkeypatch.setattr(Surface, "blobs", lambda *_: [points] * (len(weights) - 1))
-    fit = fit_at(program, {"rate": 5, "surface": weights})
-    cell = read_cells("grid:6x5", program.data).assign(Table.of(np.zeros(4), places))
-    found = stpp.expected_counts(fit, horizon=2, by="grid:6x5")[0, 0]
-    np.testing.assert_allclose(found, 10 * np.bincount(cell, points.weights, 30), atol=1e-9)
+    fit = fit_at(program, {"surface": weights})
+    assert program.design["record"].exact > 0.9
+    assert_is_forecast_mean(fit, 1000, horizon=5, by="grid:10x10")
 
 
 def test_zones_that_overlap_or_leave_land_out_and_a_lone_area(tmp_path):

@@ -11,14 +11,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import shapely
-import torch
 from scipy import sparse
-from torch import Tensor
 
 from bayes_stpp.data.table import Table
-from bayes_stpp.intensities.background.local import LocalLevel, LocalPaths, ratio
-from bayes_stpp.intensities.background.surface import Blobs, Surface
-from bayes_stpp.intensities.base import Params, Term
+from bayes_stpp.intensities.background.local import LocalLevel, LocalPaths, Stage, ratio
+from bayes_stpp.intensities.background.mixture import Blobs, Mixture
+from bayes_stpp.intensities.background.zones import ZoneBase
+from bayes_stpp.intensities.base import Term
 from bayes_stpp.intensities.expected.cover import Pieces, disjoint
 from bayes_stpp.intensities.expected.outlook import Outlook
 from bayes_stpp.intensities.paths import Budget, Launch, count_draws
@@ -43,18 +42,19 @@ def background_counts(
     background: "Background", outlook: Outlook, factor: StepFactor | None = None
 ) -> Floats:
     """Integrate a background, times any ``factor``, as ``[rows, bins, columns]``."""
-    surface, noise = background.surface, outlook.local
+    surface = background.surface and background.surface.given(outlook.history)
+    noise = outlook.local
     layers = _Layers(surface, outlook, _layouts(background, outlook, factor))
     rates = outlook.draws["rate"].reshape(count_draws(outlook.draws), -1)
     patches = Table.of(np.zeros(len(layers.middles)), layers.middles)
     kinds = Table.of(np.zeros(rates.shape[1]), mark=np.arange(rates.shape[1]))
-    places = _Drift.of(background, background.places, outlook, patches)
-    marks = _Drift.of(background, background.marks, outlook, kinds)
+    places = _Drift.of(background, surface, background.places, outlook, patches)
+    marks = _Drift.of(background, surface, background.marks, outlook, kinds)
     drifts = [drift for drift in (places, marks) if drift is not None]
 
     # Within a stretch only the course and the phase of the local cycles change.
-    folds = np.empty(0) if surface is None else surface.folds
-    cuts = [outlook.edges, folds, *(drift.epochs for drift in drifts)]
+    stages = np.empty(0) if surface is None else surface.edges
+    cuts = [outlook.edges, stages, *(drift.epochs for drift in drifts)]
     cuts += [np.array([noise.until])] if noise else []
     cuts += [factor.cuts] if factor else []
     edges = np.unique(np.clip(np.concatenate([[outlook.start], *cuts]), outlook.start, outlook.end))
@@ -129,6 +129,14 @@ def _stretch(
     return expected
 
 
+class _Part(NamedTuple):
+    """A density in one mark's surface: its masses, and its weight by draw and perhaps by patch."""
+
+    mark: int
+    masses: sparse.csr_array
+    weight: Floats
+
+
 class _Layers:
     """The surface's layers in patches and cells.
 
@@ -139,75 +147,67 @@ class _Layers:
     """
 
     def __init__(
-        self, surface: Surface | None, outlook: Outlook, layouts: list[np.ndarray]
+        self, surface: Mixture | None, outlook: Outlook, layouts: list[np.ndarray]
     ) -> None:
         self._surface, self._outlook = surface, outlook
-        draws, self._kinds = count_draws(outlook.draws), outlook.cover.domain.kinds
-        self.middles, self.masses = np.zeros((1, 2)), np.ones((draws, self._kinds, 1))
-        if surface is None:
+        domain, draws = outlook.cover.domain, count_draws(outlook.draws)
+        self.middles, self.masses = np.zeros((1, 2)), np.ones((draws, domain.kinds, 1))
+        if surface is None or domain.region is None:
             return
         self._pieces = outlook.cover.pieces(*layouts)
-        self.middles, self._fold = self._pieces.middles, -1
-        self._weights = outlook.draws.get("surface", np.ones((draws, 1)))
-        self._heights = outlook.each(self._base(surface))
-        self._by_mark: list[list[sparse.csr_array]] = []
-
-    def _base(self, surface: Surface) -> Term:
-        """Return the base's density in each patch, over that of a uniform one."""
-        outlook, area = self._outlook, self._outlook.cover.domain.area
-        if "zone_effect" not in outlook.draws:
-            return lambda params: torch.ones(len(self.middles), dtype=torch.float64)
-        queries = Table.of(np.full(len(self.middles), outlook.start), self.middles)
-        density = surface.density(outlook.history, queries)
-        only_base = torch.from_numpy(np.eye(self._weights.shape[1])[0])
-
-        def base(params: Params) -> Tensor:
-            return area * density({**params, "surface": only_base})
-
-        return base
+        self.middles, self._stage = self._pieces.middles, -1
+        self._weights = np.ones((draws, 1))
+        if "surface" in outlook.draws:
+            self._weights = outlook.each(surface.weights)
+        #: The base's density in each patch, over that of a uniform one.
+        self._heights = np.ones((draws, len(self.middles)))
+        if "zone_effect" in outlook.draws:
+            zones = ZoneBase(domain.context["zone_covariates"], domain.region)
+            self._heights = domain.area * outlook.each(zones.density(self.middles))
+        self._parts: list[_Part] = []
 
     def update(self, time: float) -> None:
         """Take the layers as they are from this time on."""
         surface = self._surface
-        if surface is None:
+        if surface is None or (stage := surface.stage(np.array([time]))[0]) == self._stage:
             return
-        if (fold := int(np.searchsorted(surface.folds, time, side="right"))) == self._fold:
-            return
-        self._fold, self._by_mark, masses = fold, [], []
-        base = Blobs(np.empty((0, 2)), np.empty(0), 0.0)
-        for mark in range(self._kinds):
-            blobs = [base, *surface.blobs(self._outlook.history, time, mark)]
-            self._by_mark.append([_integrate(self._pieces, layer) for layer in blobs])
-            whole = np.hstack([layer[:, [-1]].toarray() for layer in self._by_mark[-1]]).T
-            masses.append(self._weights[:, :1] * self._heights * whole[0])
-            masses[-1] += self._weights[:, 1:] @ whole[1:]
-        self.masses = np.stack(masses, axis=1)
+        self._stage, self._parts = stage, []
+        base = self._pieces.uniform() / self._pieces.region.area
+        kinds = self.masses.shape[1]
+        for mark in range(kinds):
+            self._parts.append(_Part(mark, base, self._weights[:, :1] * self._heights))
+            if self._weights.shape[1] > 1:
+                blobs, shares = surface.blobs(self._outlook.history, time, mark)
+                for own, weight in zip(blobs, (self._weights[:, 1:] @ shares).T, strict=True):
+                    if weight.any():
+                        masses = _integrate(self._pieces, own)
+                        self._parts.append(_Part(mark, masses, weight[:, None]))
+        self.masses = np.zeros((len(self._weights), kinds, len(self.middles)))
+        for part in self._parts:
+            self.masses[:, part.mark] += part.weight * part.masses[:, [-1]].toarray().T
 
     def in_cells(self, expected: Floats) -> Floats:
         """Share ``[draws, marks, patches]`` among the cells, as ``[rows, cells]``."""
         # Most layers are the same for every mark, and then need one product for all.
         weights: dict[int, Floats] = {}
-        for mark, layers in enumerate(self._by_mark):
-            for index, layer in enumerate(layers):
-                own = expected[:, mark] * self._weights[:, index, None]
-                own = self._outlook.rows(own if index else own * self._heights)
-                weights[id(layer)] = weights.get(id(layer), 0) + own
-        distinct = {id(layer): layer for layers in self._by_mark for layer in layers}
-        stacked = sparse.vstack([distinct[key] for key in weights], format="csr")
+        for part in self._parts:
+            own = self._outlook.rows(expected[:, part.mark] * part.weight)
+            weights[id(part.masses)] = weights.get(id(part.masses), 0) + own
+        distinct = {id(part.masses): part.masses for part in self._parts}
+        stacked = sparse.vstack(list(distinct.values()), format="csr")
         return (np.hstack(list(weights.values())) @ stacked)[:, :-1]
 
 
 def _integrate(pieces: Pieces, blobs: Blobs) -> sparse.csr_array:
-    """Integrate a layer. Weight that its blobs lack is uniform."""
-    region, weight = pieces.region, float(blobs.weights.sum())
+    """Integrate blobs, each cut to the region and scaled back up."""
+    region = pieces.region
 
     def work() -> sparse.csr_array:
-        flat = pieces.uniform() * (max(1 - weight, 0) / region.area)
-        if not weight:
-            return flat
+        if not len(blobs.centres):
+            return pieces.uniform() / region.area
         inside = region.boundary.gaussian_mass(blobs.centres, blobs.scale) if blobs.scale else 1
         masses = pieces.gaussians(blobs.centres, blobs.weights / inside, blobs.scale)
-        return flat + masses * (weight / masses[:, [-1]].sum())
+        return masses / masses[:, [-1]].sum()
 
     key = hash((blobs.centres.tobytes(), blobs.weights.tobytes(), blobs.scale))
     return pieces.remembered(key, work)
@@ -216,7 +216,9 @@ def _integrate(pieces: Pieces, blobs: Blobs) -> sparse.csr_array:
 class _Drift(LocalPaths):
     """A local level with one path for each draw, on which counts are what is expected."""
 
-    def __init__(self, level: LocalLevel, usual: Term, outlook: Outlook, units: Table) -> None:
+    def __init__(
+        self, level: LocalLevel, usual: Term, stage: Stage | None, outlook: Outlook, units: Table
+    ) -> None:
         draw = np.arange(count_draws(outlook.draws))
         launch = Launch(
             outlook.draws,
@@ -229,17 +231,25 @@ class _Drift(LocalPaths):
             budget=Budget(len(draw), 0),
             rng=np.random.default_rng(0),  # Nothing is drawn.
         )
-        super().__init__(level, usual, launch)
+        super().__init__(level, usual, launch, stage)
         self.level, self._simulated = level, outlook.simulated
         self.epochs = level.epoch_edges(outlook.start, outlook.end)
         self._unit: Ints = level.locate(units)
 
     @classmethod
     def of(
-        cls, background: "Background", level: LocalLevel | None, outlook: Outlook, units: Table
+        cls,
+        background: "Background",
+        surface: Mixture | None,
+        level: LocalLevel | None,
+        outlook: Outlook,
+        units: Table,
     ) -> "_Drift | None":
         """Follow a level, if there is one, at the patches or the marks in ``units``."""
-        return None if level is None else cls(level, background.usual(level), outlook, units)
+        if level is None:
+            return None
+        stage = None if surface is None else surface.stage
+        return cls(level, background.usual(level, surface), stage, outlook, units)
 
     def factor(self, time: float) -> Floats:
         """Return the drift times the cycle, ``[draws, patches or marks]``."""
