@@ -92,7 +92,7 @@ def hotspots(
     levels: Annotated[
         str, option("50,90", "The intervals of each cell's count, in percent.")
     ] = "50,90",
-    draws: args.Draws = 1000,
+    draws: args.Draws = 400,
     seed: args.Seed = 0,
     max_events: args.MaxEvents = None,
     out: args.ForecastTable = None,

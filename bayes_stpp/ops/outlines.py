@@ -31,14 +31,7 @@ class Outlines:
     def __init__(self, shapes: np.ndarray) -> None:
         self._shapes = shapes
         self.low, self.high = shapely.total_bounds(shapes).reshape(2, 2)
-        _, vertices, offsets = shapely.to_ragged_array(shapely.orient_polygons(shapes))
-        # The offsets group vertices in rings, rings in polygons, and any parts in multipolygons.
-        ring, *parents = (np.repeat(np.arange(len(own) - 1), np.diff(own)) for own in offsets)
-        is_edge = (ring[1:] == ring[:-1]) & (vertices[1:, 1] != vertices[:-1, 1])
-        self._edges = np.hstack([vertices[:-1], vertices[1:]])[is_edge]
-        owner = ring[:-1][is_edge]
-        for parent in parents:
-            owner = parent[owner]
+        self._edges, owner = _oriented_edges(shapes)
         self._first = np.searchsorted(owner, np.arange(len(shapes) + 1))
         #: Narrower Gaussians would need too large a raster, and are matched with polygons instead.
         self.narrowest = _MIN_SHARPNESS * math.sqrt((self.high - self.low).prod() / _MAX_PIXELS)
@@ -76,6 +69,25 @@ class Outlines:
             inside = _pairs(some[centre], shape, self._edges, self._first, scale)
             masses += np.bincount(shape, inside * weights[first + centre], len(self))
         return masses.clip(0)
+
+
+def _oriented_edges(shapes: np.ndarray) -> tuple[Floats, Ints]:
+    """Return the edges that are not level, with the inside on their left, and each one's shape."""
+    # Most shapes are one ring, and taking those apart would cost more than all the integrals.
+    is_ring = shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON
+    is_ring &= shapely.get_num_interior_rings(shapes) == 0
+    parts, part = shapely.get_parts(shapes[~is_ring], return_index=True)
+    rings, polygon = shapely.get_rings(parts, return_index=True)
+    owner = np.append(np.flatnonzero(is_ring), np.flatnonzero(~is_ring)[part[polygon]])
+    is_hole = np.append(np.zeros(is_ring.sum(), bool), np.diff(polygon, prepend=-1) == 0)
+    vertices, ring = shapely.get_coordinates(np.append(shapes[is_ring], rings), return_index=True)
+    is_edge = (ring[1:] == ring[:-1]) & (vertices[1:, 1] != vertices[:-1, 1])
+    edges, ring = np.hstack([vertices[:-1], vertices[1:]])[is_edge], ring[:-1][is_edge]
+    areas = np.bincount(ring, (edges[:, 0] + edges[:, 2]) * (edges[:, 3] - edges[:, 1]), len(owner))
+    backwards = ((areas < 0) != is_hole)[ring]
+    edges[backwards] = edges[backwards][:, [2, 3, 0, 1]]
+    order = np.argsort(owner[ring], kind="stable")
+    return edges[order], owner[ring[order]]
 
 
 @njit(error_model="numpy")

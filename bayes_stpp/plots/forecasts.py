@@ -19,7 +19,7 @@ from bayes_stpp.predict.hotspots import Hotspots
 from bayes_stpp.predict.result import Forecast, check_levels, quantiles
 
 #: A cell shows if it has this share of a map's area. Labels clash within this share of its width.
-_VISIBLE, _NEAR = 2e-4, 0.05
+_VISIBLE, _NEAR = 2e-4, 0.03
 
 
 def fan_chart(

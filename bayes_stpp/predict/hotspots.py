@@ -76,14 +76,15 @@ def hotspots(
     top: int = 100,
     start: TimeLike | None = None,
     levels: Sequence[float] = (50, 90),
-    draws: int = 1000,
+    draws: int = 400,
     seed: int = 0,
     max_events: int | None = None,
 ) -> Hotspots:
     """Rank cells by their expected count over the horizon, and tabulate the first ``top``.
 
     Cells that lie outside the region are not ranked. The arguments are those of
-    :func:`bayes_stpp.forecast`. The result is a DataFrame with ``save`` and ``to_geojson``.
+    :func:`bayes_stpp.forecast`, with fewer ``draws`` by default since the ranking hardly needs
+    them. The result is a DataFrame with ``save`` and ``to_geojson``.
 
     Returns
     -------

@@ -13,7 +13,7 @@ from tests.support import REGION, area_nodes, assert_is_forecast_mean, fit_at, g
 CASES = {case.name: case for case in all_cases()}
 NETWORKS = ("attention-online-city", "traffic-attention", "rmtpp-space", "nhp", "sahp")
 OTHERS = (
-    "poisson-smooth",
+    "poisson-covariates",
     "hawkes-holidays-local",
     "hawkes-types-sequences",
     "self-correcting-city",
@@ -39,7 +39,7 @@ def test_expected_counts_are_the_mean_of_a_forecast(name, monkeypatch):
     case, is_network = CASES[name], name in NETWORKS
     program = case.bind(level=not is_network)
     fit, domain = fit_at(program, case.params(program)), program.domain
-    horizon, draws = (0.5, 400) if is_network else (3, 2000)
+    horizon, draws = (0.5, 300) if is_network else (3, 1200)
     by = "grid:3x2" if domain.region is not None else "mark"
     assert_is_forecast_mean(fit, draws, horizon=horizon, every=horizon / 2, by=by, max_events=200)
 

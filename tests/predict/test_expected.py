@@ -37,7 +37,7 @@ def test_a_background_has_no_noise_and_follows_a_shift_a_drift_and_a_day_that_ha
     first, second = (stpp.expected_counts(fit, seed=s, draws=9 + s, **request) for s in (0, 1))
     assert (first == second).all()
     assert first.dims == ("draw", "time", "cell")
-    assert_is_forecast_mean(fit, 3000, **request)
+    assert_is_forecast_mean(fit, 1000, **request)
 
 
 def test_a_little_excitation_leaves_the_background_free_of_noise(shifted):

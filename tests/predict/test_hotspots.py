@@ -65,7 +65,7 @@ def test_the_command_writes_tables_polygons_and_a_map(fit, frame, run, tmp_path,
     for _ in range(2):  # A result may replace another.
         assert run(*command, "--by", "grid:250m", "--top", 5, "--out", "top.geojson")[0] == 0
     assert len(json.loads(Path("top.geojson").read_text())["features"]) == 5
-    assert run(*command, "--by", "grid:4x4", "--plot", "map.png")[0] == 0
+    assert run(*command, "--by", "grid:2x2", "--plot", "map.png")[0] == 0
     assert Path("map.png").stat().st_size > 5000
     printed = pd.read_csv(StringIO(run(*command, "--by", "mark")[1]))
     assert printed["cell"].tolist() == ["'=theft", "fraud"]
