@@ -20,7 +20,7 @@ COLUMNS, ROWS = 393, 333
 TOP = 331
 FIRST, DAYS, ORIGINS = "2016-03-01", 91, 5
 #: The standard deviations of the smoothed maps, in cells.
-WIDTHS = (1, 2, 4)
+WIDTHS = (0.5, 1, 2)
 
 
 def ranking(study: Study) -> None:

@@ -42,7 +42,7 @@ def test_a_background_has_no_noise_and_follows_a_shift_a_drift_and_a_day_that_ha
 
 def test_a_little_excitation_leaves_the_background_free_of_noise(shifted):
     fit = fit_at(stpp.Hawkes(seasonality=[]).bind(shifted), {"rate": 40, "branching": 1e-4})
-    request = {"horizon": "12h", "by": "grid:500m", "draws": 50}
+    request = {"horizon": "3d", "by": "grid:500m", "draws": 50}
     first, second = (stpp.expected_counts(fit, seed=seed, **request) for seed in (0, 1))
     np.testing.assert_allclose(first, second, rtol=2e-3)
 

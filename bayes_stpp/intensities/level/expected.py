@@ -22,6 +22,8 @@ from bayes_stpp.ops.arrays import Floats, Ints
 _STEPS, _MIN_PATHS, _MAX_PATHS = 200_000, 400, 4000
 #: The control variates are sums of earlier surprises, which keep these shares from block to block.
 _MEMORIES = np.array([0.0, 0.6, 0.9, 1.0])
+#: The ratio of the triggered part to the background is rounded to a multiple of this.
+_RATIO_STEP = 0.1
 #: NumPy draws no Poisson count with a mean much above this.
 _MAX_MEAN = 1e15
 
@@ -42,6 +44,9 @@ def expected_level(
     ``background`` and ``triggered`` are the two parts' integrals before the level, in that shape.
     """
     count, blocks = count_draws(draws), background.shape[1]
+    # The triggered part comes from the user's paths. Only its rough size matters here.
+    ratio = triggered.sum(axis=0) / np.maximum(background.sum(axis=0), 1e-300)
+    triggered = background * np.round(ratio / _RATIO_STEP) * _RATIO_STEP
     copies = int(np.ceil(np.clip(_STEPS / blocks, _MIN_PATHS, _MAX_PATHS) / count))
     # The first path of each draw follows the expected counts, and the others random ones.
     draw = np.tile(np.arange(count), 1 + copies * (blocks > 1))
