@@ -130,21 +130,23 @@ class Expectation:
         outlook = Outlook(self.draws, data.history, *where, recorded.astype(float), self.pooled)
         if part is None:
             assert trace is not None
-            return replace(outlook, simulated=Simulated(*trace.sample(), trace.level, trace.count))
+            simulated = Simulated(*trace.sample(), trace.level, trace.count, share=1.0)
+            return replace(outlook, simulated=simulated)
         if process.level is None and trace is None:
             return outlook
         background = outlook.each(part.integral(data.history, segments)) * recorded
         triggered = np.zeros_like(background)
+        share = 0.0
         if trace is not None:
             totals = trace.integral - trace.level * background
-            simulated = Simulated(*trace.sample(), trace.level, totals)
-            outlook = replace(outlook, simulated=simulated)
             np.divide(totals.clip(0), trace.level, out=triggered, where=trace.level > 0)
+            share = float(np.clip(totals.sum() / max(trace.count.sum(), 1e-300), 0, 1))
+            simulated = Simulated(*trace.sample(), trace.level, totals, share)
+            outlook = replace(outlook, simulated=simulated)
         if (level := process.level) is None:
             return outlook
         block = level.index(segments.start)
         firsts = np.flatnonzero(np.diff(block, prepend=-1))
-        share = triggered.sum() / max((background + triggered).sum(), np.finfo(float).tiny)
         if trace is not None and not trace.is_split:  # The level then takes it all as background.
             background, triggered = background + triggered, np.zeros_like(triggered)
         factors, local = expected_level(

@@ -31,7 +31,7 @@ def shifted():
 
 
 def test_a_background_has_no_noise_and_follows_a_shift_a_drift_and_a_day_that_has_begun(shifted):
-    values = {"rate": 40, "place_drift_sd": 0.5, "place_drift_memory": 3, "level_local_sd": 0.5}
+    values = {"rate": 40, "place_drift_sd": 0.9, "place_drift_memory": 0.7, "level_local_sd": 0.5}
     fit = fit_at(stpp.Poisson(seasonality=[]).bind(shifted), values)
     request = {"horizon": "4d", "every": "12h", "by": "grid:3x3"}
     first, second = (stpp.expected_counts(fit, seed=s, draws=9 + s, **request) for s in (0, 1))

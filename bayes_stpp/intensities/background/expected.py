@@ -259,12 +259,16 @@ class _Drift(LocalPaths):
         return (self.drift * ratio(self._cycle_sd[:, None], *counts))[:, self._unit]
 
     def advance(self, expected: Floats, start: float, end: float) -> None:
-        """Take in a stretch's counts. Where events interact, those are the paths' mean."""
-        if self._simulated is None:
-            np.add.at(self._arrived.T, self._unit, expected.T)
-        else:
-            events = self._simulated.events
-            events = events[slice(*np.searchsorted(events.time, [start, end]))]
+        """Take in a stretch's counts: the background's, and any others that paths have."""
+        arrived = np.zeros_like(self._arrived)
+        np.add.at(arrived.T, self._unit, expected.T)
+        if (simulated := self._simulated) is not None:
+            events = simulated.events[slice(*np.searchsorted(simulated.events.time, [start, end]))]
             counts = np.bincount(self.level.locate(events), minlength=self.level.size)
-            self._arrived += counts / len(self._simulated.draw)
+            mean, share = counts / len(simulated.draw), simulated.share
+            # The paths' counts are noisy, so they get weight only as the other events matter.
+            evidence = share**2 * counts.mean()
+            weight = max(share, evidence / (1 + evidence))
+            arrived = (1 - weight) * (arrived + share * mean) + weight * mean
+        self._arrived += arrived
         self._observe(Table.join([]), end)

@@ -40,12 +40,15 @@ class Simulated(NamedTuple):
         The mean factor on that part, ``[draws, segments]``.
     totals
         Its expected count in the region, ``[draws, segments]``.
+    share
+        Its share of all events.
     """
 
     events: Table
     draw: Ints
     level: Floats
     totals: Floats
+    share: float
 
 
 @dataclass(frozen=True, eq=False)

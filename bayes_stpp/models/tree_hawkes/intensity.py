@@ -200,7 +200,7 @@ class TreeIntensity(Intensity):
     def closed_form(self) -> Intensity | None:
         if self.background.closed_form() is None:
             return None
-        # Never itself, since the background's drift needs the simulated events of the leaves.
+        # Never itself, since the background's drift learns from the leaves' simulated events.
         return TreeIntensity(self.background, self.partition, False, self._mixed)
 
     def expected_counts(self, outlook: Outlook) -> Floats:
@@ -218,6 +218,9 @@ class TreeIntensity(Intensity):
         counts = outlook.gather(in_leaves)
         if self._mixed:
             rest = replace(outlook, level=outlook.level * (1 - weight))
+            if (simulated := outlook.simulated) is not None:
+                others = 1 - (1 - simulated.share) * (1 - weight.mean())
+                rest = replace(rest, simulated=simulated._replace(share=others))
             counts += self.background.expected_counts(rest)
         return counts
 
