@@ -105,7 +105,7 @@ def spaced_sample(xy: Floats) -> Floats:
     return xy[np.lexsort(xy.T)[np.linspace(0, len(xy) - 1, _SAMPLE).astype(np.int64)]]
 
 
-def neighbours(xy: Floats, sample: Floats, radii: list[float]) -> Floats:
+def _neighbours(xy: Floats, sample: Floats, radii: list[float]) -> Floats:
     """Count the others within each radius of a sample of some places, ``[radii, sample]``."""
     from scipy.spatial import KDTree
 
@@ -116,7 +116,7 @@ def neighbours(xy: Floats, sample: Floats, radii: list[float]) -> Floats:
 def crowding(places: Floats, radius: float) -> float:
     """Return the share of distinct places that repeat one within a radius; 0 if chance would do."""
     sample = spaced_sample(places)
-    inner, outer = neighbours(places, sample, [radius, 2 * radius])
+    inner, outer = _neighbours(places, sample, [radius, 2 * radius])
     # Each place has one vote, so that one crowd does not speak for all.
     near, far = (inner / outer.clip(1)).sum(), ((outer - inner) / outer.clip(1)).sum()
     least = max(_CROWDING * far + 4 * np.sqrt(near + far), _CROWDED_SHARE * len(sample))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_stpp.data.domain import Observation
-from bayes_stpp.data.resolution import neighbours, spaced_sample
+from bayes_stpp.data.resolution import spaced_sample
 from bayes_stpp.data.stored import storable
 from bayes_stpp.ops.arrays import Floats, Ints
 from bayes_stpp.ops.lattice import Lattice, snap
@@ -18,8 +18,9 @@ _LONGEST_STAGE = 14.0
 #: The ``recent`` layer remembers this share of the training window.
 _MEMORY = 0.1
 _QUANTILES = (np.arange(32) + 0.5) / 32
-#: The share of a Gaussian within half a standard deviation of its centre.
-_CORE = 1 - math.exp(-1 / 8)
+#: An address is this much narrower than the finest scale.
+_ADDRESS = 0.2
+_EM_STEPS = 200
 
 
 @storable("place record")
@@ -63,7 +64,9 @@ class PlaceRecord:
         sample = spaced_sample(xy)
         near = np.array([_kernel_sums(xy, sample, scale) for scale in scales])
         company = np.quantile(2 * near, _QUANTILES, axis=1).T
-        exact = _exact_share(xy, sample, scales[0], near[0]) if domain.resolution.recurs else 0.0
+        exact = (
+            _exact_share(xy, sample, scales, near, domain.area) if domain.resolution.recurs else 0.0
+        )
         edges, memory = _edges(table.time, start, end), drifts * _MEMORY * (end - start)
         return cls(table.time.copy(), xy, table.mark, start, edges, step, company, exact, memory)
 
@@ -102,8 +105,15 @@ def _kernel_sums(xy: Floats, sample: Floats, scale: float) -> Floats:
     return (sums - own).clip(0)
 
 
-def _exact_share(xy: Floats, sample: Floats, scale: float, sums: Floats) -> float:
-    """Estimate how much of a layer's weight comes from anchors at an event's own address."""
-    weight = 1 / (sums + 0.5)
-    share = neighbours(xy, sample, [scale / 2])[0] @ weight / max(sums @ weight, 1e-9)
-    return float(np.clip((share - _CORE) / (1 - _CORE), 0, 1))
+def _exact_share(xy: Floats, sample: Floats, scales: Floats, sums: Floats, area: float) -> float:
+    """Return the share of the finest layer that a far sharper one would take from it.
+
+    It is found by maximum likelihood, leaving each event out.
+    """
+    widths = np.append(_ADDRESS * scales[0], scales)
+    sums = np.vstack([_kernel_sums(xy, sample, widths[0]), sums])
+    layers = sums / (2 * math.pi * len(xy) * widths[:, None] ** 2)
+    layers, weights = np.vstack([layers, np.full(len(sample), 1 / area)]), np.ones(len(sums) + 1)
+    for _ in range(_EM_STEPS):
+        weights = weights * (layers / (weights @ layers)).mean(axis=1)
+    return float(weights[0] / max(weights[:2].sum(), 1e-300))
