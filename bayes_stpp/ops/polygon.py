@@ -56,6 +56,11 @@ class Boundary:
         self._low, self._high = vertices.min(axis=0), vertices.max(axis=0)
         self._wide = _WIDE * float((self._high - self._low).max())
 
+    @property
+    def tree(self) -> tuple[Floats, Ints]:
+        """Each chord's ends, stray and sliver's area; and the next chord that is no part of it."""
+        return self._chords, self._skips
+
     def gaussian_mass(self, centres: Floats, scale: float | Floats) -> Floats:
         """Integrate N(centre, scale² I) over the polygon, to within 3e-4.
 

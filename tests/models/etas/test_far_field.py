@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import torch
 
-from bayes_stpp.models.etas import barnes_hut
 from bayes_stpp.models.etas.far_field import FarField
+from bayes_stpp.ops import barnes_hut
 from bayes_stpp.ops.pairs import Points
 
 
