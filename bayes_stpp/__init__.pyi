@@ -26,6 +26,8 @@ from .infer.fit import load as load
 from .infer.fitting import fit as fit
 from .infer.fitting import update as update
 from .intensities.base import Intensity as Intensity
+from .intensities.kernels.base import SpaceKernel as SpaceKernel
+from .intensities.kernels.base import TimeKernel as TimeKernel
 from .intensities.paths import ThinnedPaths as ThinnedPaths
 from .io.congestion import congestion_events as congestion_events
 from .io.events import read_events as read_events

@@ -35,6 +35,10 @@ class BranchingPaths(Paths):
     def triggered(self, step: Step, start: float, end: float) -> Floats:
         """Integrate each path's triggered rate over the step that has just been simulated."""
 
+    def factor_at(self, candidates: Table, level: Floats) -> Floats:
+        """Return the factor on each candidate's rate, which may not exceed its path's ceiling."""
+        return level[candidates.sequence]
+
     def queue(self, candidates: Table) -> None:
         """Hold candidates until their time comes."""
         self._waiting.append(candidates[candidates.time < self.launch.end])
@@ -61,7 +65,8 @@ class BranchingPaths(Paths):
             self.queue(candidates[~due])
             generation, candidates = candidates[due], Table.join([])
             path = generation.sequence
-            kept = thin(level[path], launch.ceiling[path], rng) & ~budget.exhausted[path]
+            kept = thin(self.factor_at(generation, level), launch.ceiling[path], rng)
+            kept &= ~budget.exhausted[path]
             if self.region is not None:
                 kept[kept] = self.region.contains_km(generation.xy[kept])
             kept[kept] = budget.spend(path[kept])

@@ -2,9 +2,11 @@
 
 import math
 from dataclasses import replace
-from typing import Any, ClassVar, Literal, NotRequired, TypedDict
+from typing import Any, ClassVar, Literal, NotRequired, TypedDict, cast
 
 import numpy as np
+import pydantic
+from pydantic import Field
 
 from bayes_stpp.core.level import with_cells
 from bayes_stpp.core.model import Derived, Design
@@ -12,17 +14,27 @@ from bayes_stpp.core.parameter import UNIT, Parameter, log_normal
 from bayes_stpp.core.priors import Prior
 from bayes_stpp.core.program import Program
 from bayes_stpp.data.domain import Domain, Observation
+from bayes_stpp.data.events import Events
 from bayes_stpp.data.limits import check_marks
+from bayes_stpp.errors import InputError
 from bayes_stpp.intensities.background.offspring_cycle import OffspringCycle
+from bayes_stpp.intensities.kernels import Exponential, Gaussian, Kernel, SpaceKernel, TimeKernel
+from bayes_stpp.intensities.kernels.scaled import Scaled
 from bayes_stpp.intensities.level import Level
 from bayes_stpp.intensities.paths import Draws
-from bayes_stpp.models.hawkes.intensity import HawkesIntensity, points
+from bayes_stpp.models.hawkes import kernel_review
+from bayes_stpp.models.hawkes.heavy_tails import MIN_EVENTS, heavy_tail_gain
+from bayes_stpp.models.hawkes.intensity import HawkesIntensity
+from bayes_stpp.models.hawkes.kernel_intensity import KernelIntensity
+from bayes_stpp.models.hawkes.kernel_options import AUTO, kernel_spec, read_kernel, shape_parameters
 from bayes_stpp.models.poisson.composed import OnBackground
 from bayes_stpp.models.poisson.model import Poisson, Separable
-from bayes_stpp.ops.pairs import CUT, NearPairs, lost_mass
 
 #: The standard deviation of a log scale a priori: a factor of 20 either way holds 95%.
 _SCALE_SPREAD = 1.5
+#: The kernels ``auto`` are power laws if a mixture of scales gains so many nats an event.
+_CLEAR_GAIN = 0.2
+_PLAIN = {"time": "exponential", "space": "gaussian"}
 
 
 class HawkesDesign(TypedDict):
@@ -36,16 +48,87 @@ class HawkesDesign(TypedDict):
     cycled: NotRequired[bool]
     #: The rate in the first tenth of the window, over the mean rate.
     opening: NotRequired[float]
+    #: Whether the kernels ``auto`` are power laws, and the gain in the test that decided it.
+    heavy_tails: NotRequired[bool]
+    tail_gain: NotRequired[float]
 
 
 class Hawkes(OnBackground):
-    """Each event raises the rate of others nearby, for a while, on top of a background."""
+    """Each event raises the rate of others nearby, for a while, on top of a background.
+
+        λ(t, s) = background(t, s) + Σ_{t_j < t} branching · f(t - t_j) · g(|s - s_j|)
+
+    f is the density ``time_kernel``, whose mean is ``time_scale``. g is ``space_kernel``, whose
+    standard deviation along an axis is ``space_scale``.
+    """
 
     name: ClassVar[str] = "hawkes"
+
+    time_kernel: Any = Field(
+        AUTO,
+        description="exponential, power-law or mixture. By default the first, or the second if "
+        "events with places clearly have heavy tails.",
+    )
+    space_kernel: Any = Field(
+        AUTO, description="gaussian, power-law or mixture. The default is chosen as in time."
+    )
+    scales_by_mark: bool = Field(
+        False, description="Give the offspring of each mark a time_scale and a space_scale."
+    )
+
+    @pydantic.field_validator("time_kernel", "space_kernel")
+    @classmethod
+    def _read_kernel(cls, value: Any, info: pydantic.ValidationInfo) -> Kernel | str:
+        return read_kernel(str(info.field_name).removesuffix("_kernel"), value)
+
+    @pydantic.field_serializer("time_kernel", "space_kernel")
+    def _write_kernel(self, kernel: Kernel | str) -> str | dict[str, Any]:
+        return kernel_spec(kernel)
+
+    def __repr_args__(self) -> Any:
+        return [
+            (key, kernel_spec(value) if isinstance(value, Kernel) else value)
+            for key, value in super().__repr_args__()
+        ]
+
+    def kernels(
+        self, design: HawkesDesign, domain: Domain
+    ) -> tuple[Scaled[TimeKernel], Scaled[SpaceKernel] | None]:
+        """Return the kernels in force: in time, and in space if the events have places."""
+
+        def scaled(axis: Literal["time", "space"], kernel: Kernel | str) -> Any:
+            if kernel == AUTO:
+                kernel = read_kernel(
+                    axis, "power-law" if design.get("heavy_tails") else _PLAIN[axis]
+                )
+            return Scaled(cast(Kernel, kernel), design[axis][0], self.scales_by_mark)
+
+        in_space = None if domain.region is None else scaled("space", self.space_kernel)
+        return scaled("time", self.time_kernel), in_space
+
+    def _is_plain(self, design: HawkesDesign, domain: Domain) -> bool:
+        """Tell whether one exponential × Gaussian serves all events, which has faster code."""
+        kinds = {type(law.kernel) for law in self.kernels(design, domain) if law is not None}
+        return kinds <= {Exponential, Gaussian} and not self.scales_by_mark
+
+    def bind(self, events: Events) -> Program:
+        program = super().bind(events)
+        kernel_review.check_own_kernels(program, self.kernels(program.design, program.domain))
+        return program
+
+    def _tail_gain(self, data: Observation) -> float | None:
+        """Test for heavy tails, unless the user's options or priors speak of the kernel."""
+        is_open = AUTO in (self.time_kernel, self.space_kernel)
+        is_open &= not {"time_scale", "space_scale"} & set(self.priors)
+        if not is_open or data.domain.region is None or len(data.scored) < MIN_EVENTS:
+            return None
+        return heavy_tail_gain(data)
 
     def design(self, data: Observation) -> HawkesDesign:
         domain, window = data.domain, data.window
         check_marks(domain.kinds, paired=True)
+        if self.scales_by_mark and not domain.marks:
+            raise InputError("scales_by_mark needs marks. Name their column with --mark.")
         span, width = float((window.end - window.start).max()), math.sqrt(domain.area)
         gap = min(1 / domain.rate, span / 4)
         # In space an event meets only its neighbours, so longer memories are plausible.
@@ -55,13 +138,16 @@ class Hawkes(OnBackground):
             set(background["cycles"]) - {"yearly"} or background["holidays"]
         )
         early = data.scored.time < (0.9 * window.start + 0.1 * window.end)[data.scored.sequence]
-        return {
+        design: HawkesDesign = {
             "background": background,
             "opening": float((early.sum() + 1) / (0.1 * len(early) + 1)),
             "cycled": is_cycled,
             "time": _ladder(time, span / 2, domain.resolution.time),
             "space": _ladder(width / 50, width / 4, domain.resolution.space),
         }
+        if (gain := self._tail_gain(data)) is not None:
+            design["heavy_tails"], design["tail_gain"] = gain > _CLEAR_GAIN, gain
+        return design
 
     def parameters(self, design: HawkesDesign, domain: Domain) -> dict[str, Parameter]:
         declared = self.background_model.parameters(design["background"], domain)
@@ -76,15 +162,24 @@ class Hawkes(OnBackground):
             )
         declared["branching"] = branching
         unit = f"{domain.clock.unit}s"
-        declared["time_scale"] = _scale(design["time"], "mean delay of an offspring", unit)
+        dims = {"source": domain.marks} if self.scales_by_mark else {}
+        declared["time_scale"] = _scale(design["time"], "mean delay of an offspring", unit, dims)
         if domain.region is not None:
             meaning = "standard deviation of an offspring's offset"
-            declared["space_scale"] = _scale(design["space"], meaning, "km")
+            declared["space_scale"] = _scale(design["space"], meaning, "km", dims)
         if design.get("cycled"):
             meaning = "how far offspring follow the background's hours and days"
             declared["offspring_cycle"] = Parameter(
                 Prior("Beta", 2, 1.2), 0.6, meaning, support=UNIT, may_be_zero=True, absent=0.0
             )
+        for law in filter(None, self.kernels(design, domain)):
+            for name, parameter in shape_parameters(law.kernel).items():
+                if name in declared or name.startswith("level_") or name.endswith("_floor"):
+                    raise InputError(
+                        f"The model already has a use for {name}. Give that parameter of "
+                        f"{type(law.kernel).__name__} another name."
+                    )
+                declared[name] = parameter
         return declared
 
     def intensity(self, design: HawkesDesign, domain: Domain) -> HawkesIntensity:
@@ -92,7 +187,10 @@ class Hawkes(OnBackground):
         cycle = None
         if design.get("cycled") and isinstance(self.background_model, Separable):
             cycle = OffspringCycle(self.background_model.calendar(design["background"], domain))
-        return HawkesIntensity(background, domain.region, cycle)
+        if self._is_plain(design, domain):
+            return HawkesIntensity(background, domain.region, cycle)
+        kernels = self.kernels(design, domain)
+        return KernelIntensity(background, domain.region, cycle, *kernels, domain.kinds)
 
     def level_factor(self, data: Observation) -> Level | None:
         level = super().level_factor(data)
@@ -130,16 +228,22 @@ class Hawkes(OnBackground):
                 f"The process is supercritical in {chance:.1%} of draws: an event has one "
                 "offspring or more on average, so long forecasts explode."
             )
-        if program.domain.region is not None:
-            pairs = NearPairs(points(program.data.table), points(program.data.scored))
-            scales = (float(np.quantile(draws[k], 0.9)) for k in ("time_scale", "space_scale"))
-            if (cut := pairs.cover(*scales)) < CUT / 2:
-                problems.append(
-                    f"The fitted kernel reaches more pairs of events than memory allows, so up to "
-                    f"{lost_mass(cut):.1%} of its mass was left out and its scales are biased low. "
-                    "Fit a shorter window, or put priors on time_scale and space_scale."
-                )
-        return problems
+        return problems + kernel_review.problems(
+            program, draws, self.kernels(program.design, program.domain)
+        )
+
+    def notes(self, design: HawkesDesign, domain: Domain) -> list[str]:
+        notes = super().notes(design, domain)
+        if design.get("heavy_tails"):
+            axes = [axis for axis in _PLAIN if getattr(self, f"{axis}_kernel") == AUTO]
+            plain = " and ".join(f"{axis}_kernel={_PLAIN[axis]}" for axis in axes)
+            notes.append(
+                f"The kernel is a power law in {' and '.join(axes)}, since heavy tails gained "
+                f"{design['tail_gain']:.2f} nats an event in a quick test. Set {plain} for light ones."
+            )
+        return notes + kernel_review.notes(
+            self.kernels(design, domain), self.parameters(design, domain)
+        )
 
 
 def _ladder(median: float, cap: float, floor: float) -> tuple[float, float, float]:
@@ -148,9 +252,12 @@ def _ladder(median: float, cap: float, floor: float) -> tuple[float, float, floa
     return floor, median, max(cap, 4 * median)
 
 
-def _scale(ladder: tuple[float, float, float], meaning: str, unit: str) -> Parameter:
+def _scale(
+    ladder: tuple[float, float, float], meaning: str, unit: str, dims: dict[str, Any]
+) -> Parameter:
     floor, median, cap = ladder
-    return Parameter(log_normal(median, _SCALE_SPREAD), median, meaning, unit, floor=floor, cap=cap)
+    prior = log_normal(median, _SCALE_SPREAD)
+    return Parameter(prior, median, meaning, unit, dims, floor=floor, cap=cap)
 
 
 def _radius(draws: Draws) -> np.ndarray:

@@ -12,16 +12,18 @@ import numpy as np
 from bayes_stpp.data.region import Region
 from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.background.offspring_cycle import OffspringCycle
-from bayes_stpp.intensities.paths import Launch, Paths, Step, thin
+from bayes_stpp.intensities.paths import Launch, Paths, Step, count_draws, thin
 from bayes_stpp.models.hawkes.decay_likelihood import FORGOTTEN
 from bayes_stpp.ops.arrays import Floats, Ints, choose, tensor
 from bayes_stpp.ops.polygon import MassTable
 
 #: A simulated parent is dropped once it is owed fewer offspring than this.
 _SPENT = 1e-10
+#: The cycle's peak is sought in so many slots at a time.
+_SLOTS = 1000
 
 
-class _Factor(NamedTuple):
+class Factor(NamedTuple):
     """The offspring's cycle over one step: the edges of its slots, and ``[draws, slots]``."""
 
     edges: Floats
@@ -39,6 +41,33 @@ class _Factor(NamedTuple):
         slot = self.slot(time)
         kept = np.exp((time - self.edges[slot + 1]) / scales[draw])
         return self.values[draw, slot] * (1 - kept) + kept * after[draw, slot]
+
+
+class StepFactors:
+    """The offspring's cycle over the steps of a launch. It is 1 if there is no ``cycle``."""
+
+    def __init__(self, launch: Launch, cycle: OffspringCycle | None) -> None:
+        self._draws, self._cycle = launch.draws, cycle
+        self._ones = np.ones((count_draws(launch.draws), 1))
+        if cycle is not None:
+            self._slots = cycle.calendar.slots(launch.start, launch.end)
+
+    def __call__(self, start: float, end: float) -> Factor:
+        if self._cycle is None:
+            return Factor(np.array([start, end]), self._ones)
+        first, last = self._slots.index(np.array([start, np.nextafter(end, -np.inf)]))
+        values = self._cycle.by_draw(self._draws, self._slots, slice(first, last + 1))
+        return Factor(np.clip(self._slots.edges[first : last + 2], start, end), values)
+
+    def peak(self) -> Floats:
+        """Return each draw's highest factor in the whole launch."""
+        if self._cycle is None:
+            return self._ones[:, 0]
+        firsts = range(0, len(self._slots.edges) - 1, _SLOTS)
+        parts = (
+            self._cycle.by_draw(self._draws, self._slots, slice(i, i + _SLOTS)) for i in firsts
+        )
+        return np.max([part.max(axis=1) for part in parts], axis=0)
 
 
 class _Inheritance:
@@ -97,7 +126,7 @@ class HawkesPaths(Paths):
         self, launch: Launch, background: Paths, region: Region | None, cycle: OffspringCycle | None
     ) -> None:
         super().__init__(launch)
-        self._background, self._region, self._cycle = background, region, cycle
+        self._background, self._region = background, region
         branching, self._scales = launch.draws["branching"], launch.draws["time_scale"]
         kinds = math.isqrt(branching[0].size)
         self._matrix = branching.reshape(len(branching) * kinds, kinds)
@@ -107,15 +136,7 @@ class HawkesPaths(Paths):
         self._parents, self._due = Table.join([]), np.empty(0)
         #: The offspring that each path is still owed inside the region, which the level needs.
         self._owed = self._history.owed(region) if launch.tracked else np.zeros(len(launch))
-        if cycle is not None:
-            self._slots = cycle.calendar.slots(launch.start, launch.end)
-
-    def _factor(self, start: float, end: float) -> _Factor:
-        if self._cycle is None:
-            return _Factor(np.array([start, end]), np.ones((len(self._scales), 1)))
-        first, last = self._slots.index(np.array([start, np.nextafter(end, -np.inf)]))
-        values = self._cycle.by_draw(self.launch.draws, self._slots, slice(first, last + 1))
-        return _Factor(np.clip(self._slots.edges[first : last + 2], start, end), values)
+        self._factor = StepFactors(launch, cycle)
 
     def advance(self, start: float, end: float, level: Floats) -> Step:
         launch = self.launch
@@ -154,7 +175,7 @@ class HawkesPaths(Paths):
         return parents[np.searchsorted(ladder, picks)]
 
     def _children(
-        self, parents: Table, after: Floats, end: float, level: Floats, factor: _Factor,
+        self, parents: Table, after: Floats, end: float, level: Floats, factor: Factor,
         bound: Floats,
     ) -> Table:  # fmt: skip
         """Draw one candidate for each row between ``after`` and ``end``, and thin them."""
@@ -176,7 +197,7 @@ class HawkesPaths(Paths):
         kept[kept] = launch.budget.spend(path[kept])
         return children[kept]
 
-    def _carry(self, events: Table, start: float, end: float, factor: _Factor) -> Floats:
+    def _carry(self, events: Table, start: float, end: float, factor: Factor) -> Floats:
         """Carry what is owed to the step's end, and return each path's triggered integral."""
         launch, path = self.launch, events.sequence
         if end >= launch.end and not launch.tracked:
