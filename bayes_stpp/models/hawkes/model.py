@@ -33,7 +33,7 @@ from bayes_stpp.models.poisson.model import Poisson, Separable
 #: The standard deviation of a log scale a priori: a factor of 20 either way holds 95%.
 _SCALE_SPREAD = 1.5
 #: The kernels ``auto`` are power laws if a mixture of scales gains so many nats an event.
-_CLEAR_GAIN = 0.2
+_CLEAR_GAIN = 0.1
 _PLAIN = {"time": "exponential", "space": "gaussian"}
 
 
