@@ -21,7 +21,11 @@ _MAX_COUNTED = 20
 def level_parameters(level: Level, rate: float) -> dict[str, Parameter]:
     """Declare the level factor's parameters, for about ``rate`` events in a unit of time."""
     if isinstance(level, AdaptiveLevel):
-        return _short_term(level, _FAST_MEMORY, 0.5) | _adaptive(level)
+        declared = _short_term(level, _FAST_MEMORY, 0.5)
+        if not level.clock.dated:  # A program may date from when undated events had no level.
+            calm = {"level_sd": 1e-3, "level_memory": level.block, "level_gain": 0.0}
+            declared = {name: replace(p, absent=calm[name]) for name, p in declared.items()}
+        return declared | _adaptive(level)
     gain = _MAX_COUNTED / max(rate * level.block, 2 * _MAX_COUNTED)
     return _short_term(level, _ANCHORED_MEMORY, gain)
 

@@ -17,7 +17,7 @@ _Kernel = TypeVar("_Kernel", bound=Kernel, covariant=True)
 
 @dataclass(frozen=True, eq=False)
 class Scaled(Generic[_Kernel]):
-    """A kernel above the resolution ``floor``. With ``by_mark``, its scale is the parent's mark's."""
+    """A kernel above the resolution ``floor``. With ``by_mark``, each mark has its own scale."""
 
     kernel: _Kernel
     floor: float

@@ -1,12 +1,13 @@
 """A quick test of whether events ask for heavy-tailed kernels.
 
-Some recent events are scored under two rough models, each on a background of fixed kernel densities.
-One has the best single exponential × Gaussian from a ladder of scales. The other has any mixture of
-the exponentials times any mixture of the Gaussians. Both are fitted by EM, with no edges, cycles or
+Some recent events are scored under two rough models, each on a background of kernel densities. One
+has the best single exponential × Gaussian from a ladder of scales. The other has any mixture of the
+exponentials times any mixture of the Gaussians. Both are fitted by EM, with no edges, cycles or
 level, at a cost that does not grow with the data.
 """
 
 import math
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -24,10 +25,18 @@ _RUNG, _BIN = 1.0, 0.25
 #: The background has every so-manyth of the ladder's Gaussians.
 _LAYER = 2
 _ITERATIONS = 60
+#: A model asks once for its design and once for its level.
+_GAINS: WeakKeyDictionary[Observation, float] = WeakKeyDictionary()
 
 
 def heavy_tail_gain(data: Observation) -> float:
     """Return the nats an event by which the mixture of scales beats the best single pair."""
+    if data not in _GAINS:
+        _GAINS[data] = _gain(data)
+    return _GAINS[data]
+
+
+def _gain(data: Observation) -> float:
     domain, window = data.domain, data.window
     events = data.scored.sorted()[-_EVENTS:]
     scored = np.unique(np.linspace(0, len(events) - 1, _SCORED).astype(np.int64))

@@ -34,6 +34,8 @@ from bayes_stpp.models.poisson.model import Poisson, Separable
 _SCALE_SPREAD = 1.5
 #: The kernels ``auto`` are power laws if a mixture of scales gains so many nats an event.
 _CLEAR_GAIN = 0.1
+#: The level that then comes with them in undated data has blocks of at least so many events.
+_EVENTS_PER_BLOCK = 2.5
 _PLAIN = {"time": "exponential", "space": "gaussian"}
 
 
@@ -98,9 +100,8 @@ class Hawkes(OnBackground):
 
         def scaled(axis: Literal["time", "space"], kernel: Kernel | str) -> Any:
             if kernel == AUTO:
-                kernel = read_kernel(
-                    axis, "power-law" if design.get("heavy_tails") else _PLAIN[axis]
-                )
+                name = "power-law" if design.get("heavy_tails") else _PLAIN[axis]
+                kernel = read_kernel(axis, name)
             return Scaled(cast(Kernel, kernel), design[axis][0], self.scales_by_mark)
 
         in_space = None if domain.region is None else scaled("space", self.space_kernel)
@@ -194,6 +195,11 @@ class Hawkes(OnBackground):
 
     def level_factor(self, data: Observation) -> Level | None:
         level = super().level_factor(data)
+        if level is None and self.level is None and (self._tail_gain(data) or 0) > _CLEAR_GAIN:
+            # With no level, a slow tail would stand in for every change in the overall rate.
+            span = float((data.window.end - data.window.start).max())
+            block = self.level_block or max(span / 100, _EVENTS_PER_BLOCK / data.domain.rate)
+            return self.model_copy(update={"level": True, "level_block": block}).level_factor(data)
         return with_cells(level, data) if isinstance(self.background_model, Poisson) else level
 
     def starts(self, design: HawkesDesign, domain: Domain) -> list[dict[str, Any]]:
@@ -228,9 +234,8 @@ class Hawkes(OnBackground):
                 f"The process is supercritical in {chance:.1%} of draws: an event has one "
                 "offspring or more on average, so long forecasts explode."
             )
-        return problems + kernel_review.problems(
-            program, draws, self.kernels(program.design, program.domain)
-        )
+        kernels = self.kernels(program.design, program.domain)
+        return problems + kernel_review.problems(program, draws, kernels)
 
     def notes(self, design: HawkesDesign, domain: Domain) -> list[str]:
         notes = super().notes(design, domain)
@@ -239,11 +244,13 @@ class Hawkes(OnBackground):
             plain = " and ".join(f"{axis}_kernel={_PLAIN[axis]}" for axis in axes)
             notes.append(
                 f"The kernel is a power law in {' and '.join(axes)}, since heavy tails gained "
-                f"{design['tail_gain']:.2f} nats an event in a quick test. Set {plain} for light ones."
+                f"{design['tail_gain']:.2f} nats an event in a quick test. For light tails, set "
+                f"{plain}."
             )
-        return notes + kernel_review.notes(
-            self.kernels(design, domain), self.parameters(design, domain)
-        )
+            if self.level is None and not domain.clock.dated:
+                notes.append("The level is on with it, to follow changes in the overall rate.")
+        kernels = self.kernels(design, domain)
+        return notes + kernel_review.notes(kernels, self.parameters(design, domain))
 
 
 def _ladder(median: float, cap: float, floor: float) -> tuple[float, float, float]:
