@@ -7,10 +7,10 @@ import torch
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Window
 from bayes_stpp.intensities.paths import Budget, Launch
-from tests.contract.cases import classic, etas, tree
+from tests.contract.cases import classic, etas, kernels, tree
 
 HAWKES = [case for case in classic.CASES if case.model.name == "hawkes"]
-CASES = HAWKES + etas.CASES + tree.CASES
+CASES = HAWKES + kernels.CASES + etas.CASES + tree.CASES
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
