@@ -23,7 +23,7 @@ from bayes_stpp.intensities.kernels.scaled import Scaled
 from bayes_stpp.intensities.level import Level
 from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.models.hawkes import kernel_review
-from bayes_stpp.models.hawkes.heavy_tails import MIN_EVENTS, heavy_tail_gain
+from bayes_stpp.models.hawkes.heavy_tails import heavy_tail_gain
 from bayes_stpp.models.hawkes.intensity import HawkesIntensity
 from bayes_stpp.models.hawkes.kernel_intensity import KernelIntensity
 from bayes_stpp.models.hawkes.kernel_options import AUTO, kernel_spec, read_kernel, shape_parameters
@@ -32,9 +32,7 @@ from bayes_stpp.models.poisson.model import Poisson, Separable
 
 #: The standard deviation of a log scale a priori: a factor of 20 either way holds 95%.
 _SCALE_SPREAD = 1.5
-#: The kernels ``auto`` are power laws if a mixture of scales gains so many nats an event.
-_CLEAR_GAIN = 0.1
-#: The level that then comes with them in undated data has blocks of at least so many events.
+#: The level that comes with heavy tails in undated data has blocks of at least so many events.
 _EVENTS_PER_BLOCK = 2.5
 _PLAIN = {"time": "exponential", "space": "gaussian"}
 
@@ -50,8 +48,7 @@ class HawkesDesign(TypedDict):
     cycled: NotRequired[bool]
     #: The rate in the first tenth of the window, over the mean rate.
     opening: NotRequired[float]
-    #: Whether the kernels ``auto`` are power laws, and the gain in the test that decided it.
-    heavy_tails: NotRequired[bool]
+    #: If the kernels ``auto`` are power laws, the gain in the test that decided it; else zero.
     tail_gain: NotRequired[float]
 
 
@@ -100,7 +97,7 @@ class Hawkes(OnBackground):
 
         def scaled(axis: Literal["time", "space"], kernel: Kernel | str) -> Any:
             if kernel == AUTO:
-                name = "power-law" if design.get("heavy_tails") else _PLAIN[axis]
+                name = "power-law" if design.get("tail_gain") else _PLAIN[axis]
                 kernel = read_kernel(axis, name)
             return Scaled(cast(Kernel, kernel), design[axis][0], self.scales_by_mark)
 
@@ -117,13 +114,14 @@ class Hawkes(OnBackground):
         kernel_review.check_own_kernels(program, self.kernels(program.design, program.domain))
         return program
 
-    def _tail_gain(self, data: Observation) -> float | None:
-        """Test for heavy tails, unless the user's options or priors speak of the kernel."""
+    def _tail_gain(self, data: Observation) -> float:
+        """Return what heavy tails gain if ``auto`` should take them, and else zero."""
         is_open = AUTO in (self.time_kernel, self.space_kernel)
-        is_open &= not {"time_scale", "space_scale"} & set(self.priors)
-        if not is_open or data.domain.region is None or len(data.scored) < MIN_EVENTS:
-            return None
-        return heavy_tail_gain(data)
+        # A prior on a scale was meant for the kernel that its author knew.
+        if not is_open or {"time_scale", "space_scale"} & set(self.priors):
+            return 0.0
+        gain = heavy_tail_gain(data)
+        return gain.both if gain.is_clear else 0.0
 
     def design(self, data: Observation) -> HawkesDesign:
         domain, window = data.domain, data.window
@@ -139,16 +137,14 @@ class Hawkes(OnBackground):
             set(background["cycles"]) - {"yearly"} or background["holidays"]
         )
         early = data.scored.time < (0.9 * window.start + 0.1 * window.end)[data.scored.sequence]
-        design: HawkesDesign = {
+        return {
             "background": background,
             "opening": float((early.sum() + 1) / (0.1 * len(early) + 1)),
             "cycled": is_cycled,
             "time": _ladder(time, span / 2, domain.resolution.time),
             "space": _ladder(width / 50, width / 4, domain.resolution.space),
+            "tail_gain": self._tail_gain(data),
         }
-        if (gain := self._tail_gain(data)) is not None:
-            design["heavy_tails"], design["tail_gain"] = gain > _CLEAR_GAIN, gain
-        return design
 
     def parameters(self, design: HawkesDesign, domain: Domain) -> dict[str, Parameter]:
         declared = self.background_model.parameters(design["background"], domain)
@@ -195,7 +191,7 @@ class Hawkes(OnBackground):
 
     def level_factor(self, data: Observation) -> Level | None:
         level = super().level_factor(data)
-        if level is None and self.level is None and (self._tail_gain(data) or 0) > _CLEAR_GAIN:
+        if level is None and self.level is None and self._tail_gain(data):
             # With no level, a slow tail would stand in for every change in the overall rate.
             span = float((data.window.end - data.window.start).max())
             block = self.level_block or max(span / 100, _EVENTS_PER_BLOCK / data.domain.rate)
@@ -239,7 +235,7 @@ class Hawkes(OnBackground):
 
     def notes(self, design: HawkesDesign, domain: Domain) -> list[str]:
         notes = super().notes(design, domain)
-        if design.get("heavy_tails"):
+        if design.get("tail_gain"):
             axes = [axis for axis in _PLAIN if getattr(self, f"{axis}_kernel") == AUTO]
             plain = " and ".join(f"{axis}_kernel={_PLAIN[axis]}" for axis in axes)
             notes.append(
