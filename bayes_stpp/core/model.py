@@ -55,6 +55,8 @@ class Model(ReleasedHooks):
     is_background: ClassVar[bool] = False
     #: Whether simulation costs a network's call for each event, so that checks must simulate less.
     stepwise: ClassVar[bool] = False
+    #: What an option was before it could be set. A fit file that does not state it takes this.
+    former_defaults: ClassVar[Mapping[str, Any]] = {}
 
     priors: dict[str, Any] = Field(
         {}, description="By parameter name: a distribution, or a number that fixes the value."

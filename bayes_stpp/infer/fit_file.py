@@ -18,7 +18,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_stpp.core.program import Program
-from bayes_stpp.core.registry import build_model, import_families
+from bayes_stpp.core.registry import build_model, import_families, model_class
 from bayes_stpp.data.stored import decode, encode
 from bayes_stpp.errors import InputError
 from bayes_stpp.io.output import atomic
@@ -125,7 +125,8 @@ def read(path: str | os.PathLike[str]) -> tuple[Program, dict[str, Any], dict[st
                 "make it again with `bayes-stpp fit`."
             )
         import_families()  # They define some of the stored classes.
-        model = build_model(json.loads(attributes["spec"]))
+        spec = json.loads(attributes["spec"])
+        model = build_model({**model_class(spec["model"]).former_defaults, **spec})
         stored = groups.pop("state")
         arrays = [stored[f"array_{index}"].to_numpy() for index in range(len(stored))]
         state = decode(json.loads(attributes["state"]), arrays)

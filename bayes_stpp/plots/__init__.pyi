@@ -11,6 +11,7 @@ from .deep_mixture import attention_words as attention_words
 from .drivers import components as components
 from .forecasts import fan_chart as fan_chart
 from .forecasts import forecast_map as forecast_map
+from .hawkes import kernel as kernel
 from .neural import intensity_curve as intensity_curve
 from .neural import score_matrix as score_matrix
 from .neural import sensor_heat_map as sensor_heat_map

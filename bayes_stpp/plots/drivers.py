@@ -24,7 +24,6 @@ TITLES = {
     "zone_covariates": "Covariates by zone, for one sd more",
     "excitation": "Share triggered by earlier events",
 }
-_COLOURS = (style.BLUE, style.ORANGE, style.GREEN, "#CC79A7", "#E69F00", style.INK)
 #: Of named effects, only so many of the strongest are drawn; and names are cut at this length.
 _MAX_NAMES, _MAX_LETTERS = 14, 28
 
@@ -50,14 +49,7 @@ def components(
         raise InputError("This fit has no level, cycles, holidays, covariates or excitation.")
     columns = min(len(names), 2)
     rows = -(-len(names) // columns)
-    panels = [whole := style.axes_or_new(ax, 5.5 * columns, 3 * rows)]
-    if len(names) > 1:
-        figure, place = whole.figure, whole.get_subplotspec()
-        if place is None:
-            raise InputError("These axes cannot be divided. Give a subplot, or a component's name.")
-        grid = place.subgridspec(rows, columns)
-        whole.remove()
-        panels = [style.axes_or_new(figure.add_subplot(grid[i])) for i in range(len(names))]
+    panels = style.divided(style.axes_or_new(ax, 5.5 * columns, 3 * rows), len(names), columns)
     for own, panel in zip(names, panels, strict=True):
         _panel(own, parts[own], panel)
     return panels[0]
@@ -102,7 +94,10 @@ def _curves(part: xr.DataArray, ax: Axes) -> None:
     curves = part.to_numpy().reshape(len(part), -1, len(x))
     lines = []
     for index in range(curves.shape[1]):
-        (low, middle, high), colour = _band(curves[:, index]), _COLOURS[index % len(_COLOURS)]
+        (low, middle, high), colour = (
+            _band(curves[:, index]),
+            style.SERIES[index % len(style.SERIES)],
+        )
         ax.fill_between(x, low, high, color=colour, alpha=0.25, linewidth=0)
         lines += ax.plot(x, middle, "o-" if len(x) < 10 else "-", color=colour, linewidth=1.3)
     if part.ndim == 3 and (len(lines) > 1 or along == "time"):

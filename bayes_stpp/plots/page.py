@@ -20,7 +20,7 @@ from bayes_stpp.infer import summary
 from bayes_stpp.infer.fit import Fit
 from bayes_stpp.io.describe import describe, rows_of
 from bayes_stpp.io.output import PathLike, atomic, check_writable
-from bayes_stpp.plots import drivers, style, webmap, wording
+from bayes_stpp.plots import drivers, hawkes, style, webmap, wording
 from bayes_stpp.plots.checks import FIGURES, prior_posterior
 from bayes_stpp.plots.forecasts import fan_chart
 from bayes_stpp.plots.places import places
@@ -127,6 +127,9 @@ def _drivers(found: Assessment) -> dict[str, Any] | None:
         drivers.TITLES[name]: _figure(partial(drivers.components, parts, name=name), 4.6, 2.9)
         for name in map(str, parts.data_vars)
     }
+    for name in hawkes.densities(found.fit):
+        draw = partial(hawkes.kernel, found.fit, name=name)
+        figures[hawkes.TITLES[name]] = _figure(draw, 4.6, 2.9)
     return {"figures": figures, "now": wording.drivers(parts), "has_band": not found.fit.is_point}
 
 

@@ -13,12 +13,15 @@ from matplotlib.figure import Figure
 from bayes_stpp.data.clock import Clock
 from bayes_stpp.data.projection import is_angular
 from bayes_stpp.data.region import Region
+from bayes_stpp.errors import InputError
 from bayes_stpp.io.output import PathLike, atomic
 from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.plots.fonts import drawable
 
 #: From Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, INK, GREY = "#0072B2", "#D55E00", "#009E73", "#222222", "#888888"
+#: For several curves in one panel.
+SERIES = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", INK)
 #: A scale that is ordered by lightness, and one that diverges from zero.
 SEQUENTIAL, DIVERGING = "YlGnBu", "PuOr_r"
 
@@ -36,6 +39,18 @@ def axes_or_new(ax: Axes | None, width: float = 8, height: float = 4) -> Axes:
         ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def divided(ax: Axes, count: int, columns: int) -> list[Axes]:
+    """Replace axes by a grid of so many panels, unless one is wanted."""
+    if count == 1:
+        return [ax]
+    figure, place = ax.figure, ax.get_subplotspec()
+    if place is None:
+        raise InputError("These axes cannot be divided. Give a subplot, or a component's name.")
+    grid = place.subgridspec(-(-count // columns), columns)
+    ax.remove()
+    return [axes_or_new(figure.add_subplot(grid[index])) for index in range(count)]
 
 
 def literal(text: object) -> str:

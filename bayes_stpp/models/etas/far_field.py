@@ -12,6 +12,8 @@ from bayes_stpp.ops.pairs import Points
 
 #: The log of a kernel, from lags, squared distances and sizes that broadcast together.
 LogKernel = Callable[[Tensor, Tensor, Tensor], Tensor]
+#: The log of a factor that depends on the size alone, and so is worked out once for each size.
+LogWeight = Callable[[Tensor], Tensor]
 
 #: Six Chebyshev nodes in size are about as accurate as the lattice is in lag and distance.
 _ORDERS = 6
@@ -39,9 +41,9 @@ class FarField:
             members = Points(*(column[within] for column in events))
             self._bands.append(_Band(members, size[within], float(floor), queries, width))
 
-    def __call__(self, log_kernel: LogKernel) -> Tensor:
-        """Return the sums, ``[queries]``."""
-        return torch.stack([band(log_kernel) for band in self._bands]).sum(0)
+    def __call__(self, log_kernel: LogKernel, log_weight: LogWeight = torch.zeros_like) -> Tensor:
+        """Return the sums of weight · kernel, ``[queries]``."""
+        return torch.stack([band(log_kernel, log_weight) for band in self._bands]).sum(0)
 
 
 class _Band:
@@ -55,17 +57,21 @@ class _Band:
         self._lattice = lattice = PairLattice(events, strength, lagrange, queries, width)
         self._floor, self._count = floor, len(queries.time)
         self._query = torch.from_numpy(lattice.query)
+        sizes, kind = np.unique(size[lattice.parent], return_inverse=True)
+        self._sizes, self._kind = tensor(np.append(floor + _SIZES, sizes)), torch.from_numpy(kind)
         self._pairs = (
             torch.from_numpy(lattice.pair_lag),
             torch.from_numpy(lattice.pair_squared),
             tensor(size[lattice.parent]),
         )
 
-    def __call__(self, log_kernel: LogKernel) -> Tensor:
+    def __call__(self, log_kernel: LogKernel, log_weight: LogWeight) -> Tensor:
         lattice, size = self._lattice, tensor(_SIZES)
-        sums = torch.zeros(self._count, dtype=torch.float64)
-        sums = sums.index_add(0, self._query, log_kernel(*self._pairs).clamp(min=-300).exp())
+        at_nodes, by_kind = log_weight(self._sizes).tensor_split([_ORDERS])
+        pairs = log_kernel(*self._pairs) + by_kind.index_select(0, self._kind)
+        sums = pairs.new_zeros(self._count).index_add(0, self._query, pairs.clamp(min=-300).exp())
         if lattice.is_empty:
             return sums
         nodes = lattice.lag[:, None, None], lattice.squared[:, None], self._floor + size
-        return sums + lattice((log_kernel(*nodes) - _TILT * size).clamp(min=-300).exp())
+        kernels = log_kernel(*nodes) + (at_nodes - _TILT * size)
+        return sums + lattice(kernels.clamp(min=-300).exp())

@@ -1,14 +1,16 @@
 """The epidemic-type aftershock sequence.
 
-    λ(t, s) = background(t, s) + Σ_{t_j < t} K(m_j) · f(t - t_j) · g(|s - s_j|; D(m_j))
+    λ(t, s) = background(t, s) + Σ_{t_j < t} K(m_j) · f(t - t_j; m_j) · g(|s - s_j|; D(m_j))
     K(m) = branching · exp(productivity · (m - m₀)) / its mean over the magnitudes
     D(m) = space_scale² · exp(space_growth · (m - m₀))
 
-f is Omori's law and g a power law, both densities. Magnitudes are independent of all else.
+f is Omori's law and g a power law, both densities. The logarithms of f's offset and exponent may
+rise in proportion to m - m₀. Magnitudes are independent of all else.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -22,7 +24,7 @@ from bayes_stpp.intensities.additive import Additive
 from bayes_stpp.intensities.base import Intensity, Params, Term
 from bayes_stpp.intensities.branching import BranchingPaths
 from bayes_stpp.intensities.compensator import RemainingCompensator, decayed_at
-from bayes_stpp.intensities.paths import Launch, Paths, Step, count_draws, params_at
+from bayes_stpp.intensities.paths import Launch, Paths, Step, params_at
 from bayes_stpp.models.etas import power_law
 from bayes_stpp.models.etas.far_field import FarField
 from bayes_stpp.models.etas.magnitudes import Magnitudes
@@ -32,15 +34,41 @@ from bayes_stpp.ops.arrays import Floats, Ints, choose, tensor
 
 #: Events this far above the least magnitude, one in a thousand at b = 1, are summed exactly.
 _COMMON = 3.0
+_OMORI = ("omori_offset", "omori_exponent", "omori_taper")
+#: All the parameters that an event's offspring depend on.
+_KERNEL = (
+    *_OMORI, "omori_offset_growth", "omori_exponent_growth", "branching", "productivity", "b_value",
+    "space_scale", "space_growth", "space_tail",
+)  # fmt: skip
 
 
 def omori(params: Params, precise: bool = False) -> Omori:
-    """Build the kernel in time."""
+    """Build the kernel in time of an event of the least magnitude."""
     return Omori(params["omori_offset"], params["omori_exponent"], params["omori_taper"], precise)
+
+
+def _grown(least: Omori, params: Params, excess: Tensor) -> Omori:
+    """Return the kernels in time of events this far above the least, with the same rates."""
+    if "omori_offset_growth" not in params:
+        return least
+    offset = least.offset * torch.exp(params["omori_offset_growth"] * excess)
+    exponent = least.exponent * torch.exp(params["omori_exponent_growth"] * excess)
+    return replace(least, offset=offset, exponent=exponent, nodes=least.log_nodes)
 
 
 def _log_area(params: Params, excess: Tensor) -> Tensor:
     return 2 * params["space_scale"].log() + params["space_growth"] * excess
+
+
+def delay_density(lag: Tensor, params: Params, excess: float) -> Tensor:
+    """Return f for a parent this far above the least magnitude."""
+    return _grown(omori(params), params, tensor(excess)).log_density(lag).exp()
+
+
+def offset_density(distance: Tensor, params: Params, excess: float) -> Tensor:
+    """Return g for a parent this far above the least magnitude."""
+    log_area = _log_area(params, tensor(excess))
+    return power_law.log_density(distance**2, log_area, params["space_tail"]).exp()
 
 
 class EtasIntensity(Additive):
@@ -64,10 +92,37 @@ class EtasIntensity(Additive):
         mean = self.magnitudes.mean_growth(params["productivity"], params["b_value"])
         return (params["branching"] / mean).log() + params["productivity"] * excess
 
+    def _distinct(self, events: Table) -> tuple[Tensor, Tensor]:
+        """Return the distinct excesses over the least magnitude, and which each event has."""
+        values, kind = np.unique(events.magnitude - self.magnitudes.least, return_inverse=True)
+        return tensor(values), torch.from_numpy(kind)
+
+    def delay_shares(self, events: Table) -> Callable[[Params, Omori], Tensor]:
+        """Return each event's shares of the least one's exponentials, ``[events, terms]``."""
+        excess, kind = self._distinct(events)
+
+        def shares(params: Params, least: Omori) -> Tensor:
+            distinct = _grown(least, params, excess).shares
+            return distinct.expand(len(excess), -1).index_select(0, kind)
+
+        return shares
+
+    def _remaining(
+        self, events: Table, queries: Table
+    ) -> Callable[[Params, Omori, Tensor], Tensor]:
+        """Return what each exponential has yet to produce of the events' offspring, by query."""
+        sums, shares = decayed_at(events, queries), self.delay_shares(events)
+
+        def remaining(params: Params, least: Omori, born: Tensor) -> Tensor:
+            if "omori_offset_growth" not in params:
+                return sums(born[:, None], least.rates) * least.shares
+            return sums(born[:, None] * shares(params, least), least.rates)
+
+        return remaining
+
     def offspring(self, events: Table) -> Term:
         """Return each event's expected offspring inside the region."""
-        values, kinds = np.unique(events.magnitude - self.magnitudes.least, return_inverse=True)
-        excess, kind = tensor(values), torch.from_numpy(kinds)
+        excess, kind = self._distinct(events)
         mass = None if self.edge is None else power_law.PowerLawMass(self.edge, events.xy)
 
         def term(params: Params) -> Tensor:
@@ -79,11 +134,11 @@ class EtasIntensity(Additive):
         return term
 
     def _triggered_total(self, events: Table, queries: Table) -> Term:
-        sums, offspring = decayed_at(events, queries), self.offspring(events)
+        remaining, offspring = self._remaining(events, queries), self.offspring(events)
 
         def term(params: Params) -> Tensor:
             delay = omori(params, precise=self.region is None)  # Then this is λ itself.
-            return sums(offspring(params)[:, None], delay.rates) @ (delay.shares * delay.rates)
+            return remaining(params, delay, offspring(params)) @ delay.rates
 
         return term
 
@@ -102,19 +157,23 @@ class EtasIntensity(Additive):
                 near = power_law.log_density(
                     squared, _log_area(params, excess), params["space_tail"]
                 )
-                return self.log_fertility(params, excess) + near + delay.log_density(lag)
+                return near + _grown(delay, params, excess).log_shape(lag)
 
-            return field(log_kernel)
+            def log_weight(size: Tensor) -> Tensor:
+                log_normaliser = _grown(delay, params, size * _COMMON).log_normaliser
+                return self.log_fertility(params, size * _COMMON) - log_normaliser
+
+            return field(log_kernel, log_weight)
 
         return term
 
     def _triggered_integral(self, events: Table, segments: Segments) -> Term:
         leftover, offspring = RemainingCompensator(events, segments), self.offspring(events)
-        sums = decayed_at(events, leftover.edges)
+        remaining = self._remaining(events, leftover.edges)
 
         def term(params: Params) -> Tensor:
-            delay, born = omori(params), offspring(params)
-            return leftover.integral(sums(born[:, None], delay.rates) @ delay.shares, born)
+            born = offspring(params)
+            return leftover.integral(remaining(params, omori(params), born).sum(1), born)
 
         return term
 
@@ -153,12 +212,9 @@ class EtasPaths(BranchingPaths):
         background = _Dressed(intensity.background.paths(launch), self._with_magnitudes)
         super().__init__(launch, background, intensity.region)
         self._intensity = intensity
-        kernels = [omori(params_at(launch.draws, i)) for i in range(count_draws(launch.draws))]
-        shape = len(kernels), max(len(kernel.rates) for kernel in kernels)
-        self._rates, self._shares = np.ones(shape), np.zeros(shape)
-        for rates, shares, kernel in zip(self._rates, self._shares, kernels, strict=True):
-            rates[: len(kernel.rates)], shares[: len(kernel.rates)] = kernel.rates, kernel.shares
-        self._owed = np.zeros((len(launch), shape[1]))
+        least = omori({name: tensor(launch.draws[name]) for name in _OMORI})
+        self._nodes, self._rates = least.log_nodes, least.rates.numpy()
+        self._owed = np.zeros((len(launch), self._rates.shape[1]))
         if len(launch.history):
             self._inherit()
 
@@ -168,36 +224,36 @@ class EtasPaths(BranchingPaths):
         ages, span = launch.start - history.time, launch.end - launch.start
         excess = tensor(history.magnitude - self._intensity.magnitudes.least)
         inside = self._intensity.offspring(history) if launch.tracked else None
-        for draw, (rates, shares) in enumerate(zip(self._rates, self._shares, strict=True)):
+        shares = self._intensity.delay_shares(history)
+        for draw, rates in enumerate(self._rates):
             params, path = params_at(launch.draws, draw), np.flatnonzero(launch.draw == draw)
             left = np.exp(np.maximum(np.multiply.outer(ages, -rates), -100))
+            left *= shares(params, replace(omori(params), nodes=self._nodes[draw])).numpy()
             if inside is not None:
-                self._owed[path] = inside(params).numpy() @ left * shares
+                self._owed[path] = inside(params).numpy() @ left
             reach = -np.expm1(-rates * span)
             fertility = self._intensity.log_fertility(params, excess).exp().numpy()
-            due, expected = fertility * (left @ (shares * reach)), np.zeros(len(launch))
+            due, expected = fertility * (left @ reach), np.zeros(len(launch))
             expected[path] = launch.ceiling[path] * due.sum()
             factor = launch.budget.affordable(expected / 20)
             launch.budget.exhausted |= factor < 1
             path = np.repeat(path, rng.poisson((expected * (factor == 1))[path]))
             parent = choose(due[None], np.zeros(len(path), dtype=np.int64), rng)
-            term = choose(left[parent] * (shares * reach), np.arange(len(path)), rng)
+            term = choose(left[parent] * reach, np.arange(len(path)), rng)
             lag = -np.log1p(-reach[term] * rng.random(len(path))) / rates[term]
             self.queue(self._child(history[parent].in_sequence(path), launch.start + lag))
 
     def _at(self, events: Table) -> tuple[Params, Tensor]:
         """Return each event's kernel parameters, and its excess over the least magnitude."""
         draw, draws = self.launch.draw[events.sequence], self.launch.draws
-        names = (
-            "branching",
-            "productivity",
-            "b_value",
-            "space_scale",
-            "space_growth",
-            "space_tail",
-        )
-        params = {name: tensor(draws[name][draw]) for name in names if name in draws}
+        params = {name: tensor(draws[name][draw]) for name in _KERNEL if name in draws}
         return params, tensor(events.magnitude - self._intensity.magnitudes.least)
+
+    def _shares(self, events: Table) -> Floats:
+        """Return each event's shares of its draw's exponentials."""
+        (params, excess), draw = self._at(events), self.launch.draw[events.sequence]
+        least = replace(omori(params), nodes=self._nodes[draw])
+        return _grown(least, params, excess).shares.numpy()
 
     def _with_magnitudes(self, events: Table) -> Table:
         b_value = self.launch.draws["b_value"][self.launch.draw[events.sequence]]
@@ -209,7 +265,7 @@ class EtasPaths(BranchingPaths):
 
     def children(self, parents: Table, draw: Ints) -> Table:
         rng = self.launch.rng
-        rate = self._rates[draw, choose(self._shares, draw, rng)]
+        rate = self._rates[draw, choose(self._shares(parents), np.arange(len(parents)), rng)]
         time = parents.time + rng.exponential(1 / rate)
         return self._child(parents, np.maximum(time, np.nextafter(parents.time, np.inf)))
 
@@ -234,5 +290,5 @@ class EtasPaths(BranchingPaths):
         before = self._owed.sum(axis=1) + np.bincount(events.sequence, born, len(self.launch))
         self._owed *= np.exp(-(end - start) * self._rates)[self.launch.draw]
         left = np.exp(np.maximum((events.time - end)[:, None] * self._rates[draw], -100))
-        np.add.at(self._owed, events.sequence, born[:, None] * self._shares[draw] * left)
+        np.add.at(self._owed, events.sequence, born[:, None] * self._shares(events) * left)
         return before - self._owed.sum(axis=1)

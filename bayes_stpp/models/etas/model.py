@@ -1,14 +1,15 @@
 """The epidemic-type aftershock sequence (ETAS) model of earthquakes."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import ClassVar, Literal, TypedDict
+from typing import Any, ClassVar, Literal, TypedDict
 
 import numpy as np
 from pydantic import Field
 
 from bayes_stpp.core.model import Design
-from bayes_stpp.core.parameter import Parameter, log_normal
+from bayes_stpp.core.parameter import REAL, Parameter, log_normal
 from bayes_stpp.core.priors import Prior
 from bayes_stpp.core.program import Program
 from bayes_stpp.data.domain import Domain, Observation
@@ -42,6 +43,7 @@ class ETAS(OnBackground):
     """Earthquakes set off aftershocks by their magnitude, with power laws in time and space."""
 
     name: ClassVar[str] = "etas"
+    former_defaults: ClassVar[Mapping[str, Any]] = {"delays_by_magnitude": False}
 
     seasonality: Literal["auto"] | tuple[Season, ...] = Field(
         (), description="Cycles of the background: any of daily, weekly and yearly."
@@ -52,6 +54,11 @@ class ETAS(OnBackground):
     max_magnitude: float = Field(10.0, description="The greatest magnitude that can occur.")
     magnitude_step: float | None = Field(
         None, ge=0, description="What magnitudes are rounded to, or 0. By default it is detected."
+    )
+    delays_by_magnitude: bool | None = Field(
+        None,
+        description="Let Omori's offset and exponent grow with the parent's magnitude. On by "
+        "default, unless either is given a prior.",
     )
     whole_plane: bool = Field(
         False, description="Integrate aftershocks over the whole plane, as some benchmarks do."
@@ -99,6 +106,15 @@ class ETAS(OnBackground):
             "span": float((window.end - window.start).max()),
         }
 
+    def _has_growing_delays(self) -> bool:
+        if self.delays_by_magnitude is not None:
+            return self.delays_by_magnitude
+        named = set(self.priors)
+        if named & {"omori_offset_growth", "omori_exponent_growth"}:
+            return True
+        # Such a prior was meant for parents of every magnitude.
+        return not named & {"omori_offset", "omori_exponent"}
+
     def parameters(self, design: EtasDesign, domain: Domain) -> dict[str, Parameter]:
         span, unit, tick = design["span"], f"{domain.clock.unit}s", domain.resolution.time
         offset = max(1e-3 * min(1 / domain.rate, span), 2 * tick)
@@ -119,6 +135,15 @@ class ETAS(OnBackground):
                 log_normal(span, 1.5), span, "time over which the decay is cut off", unit
             ),
         }
+        if self._has_growing_delays():
+            declared["omori_offset_growth"] = Parameter(
+                Prior("Gamma", 2, 2), 0.7, "rise in the log offset", growth, may_be_zero=True,
+                absent=0.0,
+            )  # fmt: skip
+            declared["omori_exponent_growth"] = Parameter(
+                Prior("Normal", 0, 0.1), 0.0, "rise in the log exponent", growth, support=REAL,
+                absent=0.0,
+            )  # fmt: skip
         if domain.region is None:
             return declared
         width = math.sqrt(domain.area)

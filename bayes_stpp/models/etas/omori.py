@@ -12,6 +12,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from bayes_stpp.ops.arrays import tensor
 
@@ -19,47 +20,68 @@ from bayes_stpp.ops.arrays import tensor
 #: much over the taper. At exponents near 1 the first errs by 1e-5, and the second by 1e-10.
 _USUAL, _PRECISE = (0.65, 25.0, 3e-4), (0.36, 35.0, 1e-4)
 _MAX_TERMS = 200
+#: Factors below exp(-200) would only slow the processor down.
+_STEEPEST = 200.0
 
 
 @dataclass(frozen=True, eq=False)
 class Omori:
-    """The kernel at scalar parameters: ``offset`` (c) and ``taper`` (τ) in days, and p."""
+    """The kernel at ``offset`` (c) and ``taper`` (τ) in days, and p. They broadcast together.
+
+    Attributes
+    ----------
+    nodes
+        The ``log_nodes`` of a kernel with the same taper and no greater offset. Kernels that are
+        given the same nodes have the same rates, so one recursion serves them all.
+    """
 
     offset: Tensor
     exponent: Tensor
     taper: Tensor
     precise: bool = False
+    nodes: Tensor | None = None
 
     @cached_property
-    def _terms(self) -> tuple[Tensor, Tensor]:
-        """The exponentials' rates, and the log of each one's integral."""
+    def log_nodes(self) -> Tensor:
+        """The nodes of the trapezoid rule in log s, from the fastest."""
+        if self.nodes is not None:
+            return self.nodes
         step, fastest, slowest = _PRECISE if self.precise else _USUAL
-        p, reach = self.exponent, (fastest / slowest * self.taper / self.offset).detach().log()
+        reach = (fastest / slowest * self.taper / self.offset).detach().log().max()
         count = math.ceil((reach / step).nan_to_num(1.0).clamp(1, _MAX_TERMS))
-        log_s = (fastest / self.offset).log() - step * tensor(range(count + 1))
-        # All slower terms form a geometric series, which one term of the same mean stands for.
-        last, tail = tensor(range(count + 1)) == count, -torch.expm1(-p * step)
-        s = log_s.exp() * torch.where(last, tail / -torch.expm1(-(p + 1) * step), 1.0)
-        log_height = p * log_s - s * self.offset - last * tail.log() + math.log(step) - p.lgamma()
-        rates = s + 1 / self.taper
-        return rates, log_height - rates.log()
+        return (fastest / self.offset).log()[..., None] - step * tensor(range(count + 1))
 
-    @property
+    @cached_property
     def rates(self) -> Tensor:
-        """The rates of the exponentials per day, ``[terms]``."""
-        return self._terms[0]
+        """The rates of the exponentials per day, ``[..., terms]``."""
+        return pad(self.log_nodes.exp(), (0, 1)) + 1 / self.taper[..., None]
+
+    @cached_property
+    def _log_integrals(self) -> Tensor:
+        step, p = (_PRECISE if self.precise else _USUAL)[0], self.exponent[..., None]
+        log_s, offset = self.log_nodes, self.offset[..., None]
+        log_height = p * log_s + math.log(step) - p.lgamma()
+        faded = log_height - (log_s.exp() * offset).clamp(max=_STEEPEST)
+        # All slower terms form a geometric series. The last node and s = 0 keep its sum and mean.
+        whole, at_last = (1 / -torch.expm1(-power * step) for power in (p, p + 1))
+        at_zero = whole * at_last * torch.exp(-p * step) * -math.expm1(-step)
+        slowest = faded[..., -1:] + at_last.log(), log_height[..., -1:] + at_zero.log()
+        return torch.cat([faded[..., :-1], *slowest], -1) - self.rates.log()
 
     @cached_property
     def shares(self) -> Tensor:
-        """Their probabilities, ``[terms]``."""
-        return self._terms[1].softmax(0)
+        """Their probabilities, ``[..., terms]``."""
+        return self._log_integrals.softmax(-1)
 
     @cached_property
     def log_normaliser(self) -> Tensor:
         """The log of ∫ exp(-lag / taper) · (lag + offset)^-exponent."""
-        return self._terms[1].logsumexp(0)
+        return self._log_integrals.logsumexp(-1)
+
+    def log_shape(self, lag: Tensor) -> Tensor:
+        """Return log f before it is normalised."""
+        return lag * (-1 / self.taper) - self.exponent * (lag + self.offset).log()
 
     def log_density(self, lag: Tensor) -> Tensor:
         """Return log f, per day."""
-        log_power = -self.exponent * (lag + self.offset).log()
-        return log_power + (lag * (-1 / self.taper) - self.log_normaliser)
+        return self.log_shape(lag) - self.log_normaliser

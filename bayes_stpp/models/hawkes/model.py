@@ -1,6 +1,7 @@
 """The Hawkes process: in time alone, with several types, and in space and time."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Literal, NotRequired, TypedDict, cast
 
@@ -62,6 +63,9 @@ class Hawkes(OnBackground):
     """
 
     name: ClassVar[str] = "hawkes"
+    former_defaults: ClassVar[Mapping[str, Any]] = {
+        f"{axis}_kernel": name for axis, name in _PLAIN.items()
+    }
 
     time_kernel: Any = Field(
         AUTO,

@@ -20,13 +20,17 @@ def omori_area(offset, exponent, taper):
 
 
 def etas(program, params, past, point):
-    offset, exponent, taper = (float(params[f"omori_{n}"]) for n in ("offset", "exponent", "taper"))
+    taper = float(params["omori_taper"])
     bins = np.arange(0, 8.05, 0.1)  # From magnitude 2 to 10.
     chance = 10 ** (-params["b_value"] * bins)
     mean = chance @ np.exp(params["productivity"] * bins) / chance.sum()
     rate = background(program, program.design["background"], params, point, past)
     for time, xy, magnitude in zip(past.time, past.xy, past.magnitude, strict=True):
         lag, excess = point.time[0] - time, magnitude - 2
+        offset, exponent = (
+            float(params[name] * math.exp(params.get(f"{name}_growth", 0) * excess))
+            for name in ("omori_offset", "omori_exponent")
+        )
         term = params["branching"] * math.exp(params["productivity"] * excess) / mean
         term *= math.exp(-lag / taper) * (lag + offset) ** -exponent
         term /= omori_area(offset, exponent, taper)
@@ -46,6 +50,7 @@ def quakes(**options):
 
 SETTINGS = {"completeness": 2, "magnitude_step": 0.1}
 KERNEL = {"omori_offset": 0.05, "productivity": 0.9, "branching": 0.5, "b_value": 1.0}
+KERNEL |= {"omori_offset_growth": 0.9, "omori_exponent_growth": 0.15}
 
 CASES = [
     Case(
