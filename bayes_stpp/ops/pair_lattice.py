@@ -89,8 +89,8 @@ class PairLattice:
         self.pair_lag = queries.time[self.query] - events.time[self.parent]
         self.pair_squared = ((queries.xy[self.query] - events.xy[self.parent]) ** 2).sum(axis=1)
         self.is_empty = not used.any()
-        lags, self._by_lag = _axis(used.any(axis=1))
-        distances, self._by_distance = _axis(used.any(axis=0))
+        lags, self._by_lag = _axis(np.count_nonzero(used, axis=1) > 0)
+        distances, self._by_distance = _axis(np.count_nonzero(used, axis=0) > 0)
         self.lag = tensor(np.exp(_FIRST_LAG + _TIME_STEP / detail * lags))
         self.squared = tensor(closest * np.exp(_SPACE_STEP / detail * distances))
 

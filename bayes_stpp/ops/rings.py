@@ -6,6 +6,7 @@ every kernel and every value of its parameters.
 """
 
 import math
+from typing import Any
 
 import numba
 import numpy as np
@@ -26,7 +27,7 @@ _STRAY, _LENGTH = 0.02, 0.3
 #: An edge is integrated in asinh(position / distance), by two Gauss nodes in each piece this long.
 _PIECE, _NODE = 0.3, 0.5 / math.sqrt(3)
 
-_taps = numba.njit(inline="always")(lagrange_taps)
+_taps: Any = numba.njit(inline="always")(lagrange_taps)
 
 
 def radii(diameter: float) -> Floats:

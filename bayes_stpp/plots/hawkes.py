@@ -81,7 +81,8 @@ def _panel(fit: Fit, axis: str, curves: dict[str, _Density], ax: Axes) -> None:
     centre = {name: tensor(np.median(values, axis=0)) for name, values in draws.items()}
     lowest = np.inf
     for index, (label, density) in enumerate(curves.items()):
-        x = np.geomspace(*_extent(density(tensor(_SEARCH), centre).numpy(), axis), _POINTS)
+        first, last = _extent(density(tensor(_SEARCH), centre).numpy(), axis)
+        x = np.geomspace(first, last, _POINTS)
         values = np.array([density(tensor(x), params).numpy() for params in each])
         low, middle, high = np.quantile(values, [0.05, 0.5, 0.95], axis=0)
         colour, lowest = style.SERIES[index % len(style.SERIES)], min(lowest, middle.min())

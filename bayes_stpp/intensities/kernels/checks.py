@@ -29,7 +29,8 @@ def check(kernel: Kernel, params: Params, whole: bool = True) -> None:
     With ``whole``, nearly all its mass must also lie within a factor of a million of its scale.
     """
     name, axis = type(kernel).__name__, kernel.axis
-    values = ", ".join(f"{k} = {float(v):.3g}" for k, v in params.items() if k != f"{axis}_floor")
+    shown = {key: value for key, value in params.items() if key != f"{axis}_floor"}
+    values = ", ".join(f"{key} = {value:.3g}" for key, value in shown.items() if not value.dim())
     x = _nodes(kernel, params)
     density = _called(kernel, "density", x.shape, Tensor, x, params)
     mass = _called(kernel, "mass", x.shape, Tensor, x, params)
@@ -86,7 +87,7 @@ def _called(kernel: Kernel, method: str, shape: tuple[int, ...], kind: type, *gi
 
 
 def _check_sampler(kernel: Kernel, params: Params, x: Tensor, mass: Tensor) -> None:
-    many = {name: np.full(_SAMPLES, float(value)) for name, value in params.items()}
+    many = {name: value.numpy()[None].repeat(_SAMPLES, 0) for name, value in params.items()}
     drawn = _called(kernel, "sample", (_SAMPLES,), np.ndarray, many, np.random.default_rng(0))
     below = np.searchsorted(np.sort(drawn), x.numpy()) / _SAMPLES
     worst = int(np.abs(below - mass.numpy()).argmax())
@@ -110,5 +111,5 @@ def _check_gradient(kernel: Kernel, params: Params, x: Tensor) -> None:
         except RuntimeError as error:
             raise InputError(f"{name}.density cannot be differentiated. {remedy}") from error
     for key, gradient in zip(learned, gradients, strict=True):
-        if gradient is None or not gradient.isfinite():
+        if gradient is None or not gradient.isfinite().all():
             raise InputError(f"{name}.density has no finite gradient by {key}. {remedy}")

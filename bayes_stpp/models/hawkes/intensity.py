@@ -157,7 +157,7 @@ class HawkesIntensity(Additive):
             return radius
         return radius * self.cycle.peak(params, params["time_scale"])
 
-    def delay(self, params: Params) -> Tensor:
+    def delay(self, params: Params) -> Tensor | None:
         return params["time_scale"]
 
     def paths(self, launch: Launch) -> Paths:

@@ -15,7 +15,7 @@ from bayes_stpp.intensities import kernels
 from bayes_stpp.intensities.kernels import Kernel, Shape, SpaceKernel, TimeKernel
 
 AUTO = "auto"
-_BASES: dict[str, type[Kernel]] = {"time": TimeKernel, "space": SpaceKernel}
+_BASES: dict[str, Any] = {"time": TimeKernel, "space": SpaceKernel}
 #: The draws from a prior whose median is a parameter's start.
 _PRIOR_DRAWS = 101
 

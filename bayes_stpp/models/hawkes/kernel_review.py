@@ -97,12 +97,14 @@ def sum_error(program: Program, params: Params, kernels: Kernels) -> float:
     """Return the root mean square error of log λ at some events, against sums over every pair."""
     (time, space), data, width = kernels, program.data, math.sqrt(program.domain.area)
     probes = data.scored[:: max(len(data.scored) // _PROBES, 1)]
-    fast = program.intensity.background.log_rate(data.table, probes)(params).exp()  # type: ignore[attr-defined]
+    log_background = program.intensity.log_background(data.table, probes)
+    assert log_background is not None
+    fast = log_background(params).exp()
     slow = fast.clone()
     for mark, branching in enumerate(torch.atleast_2d(params["branching"])):
         events, weight = data.table[data.table.mark == mark], branching[probes.mark]
         own = time.at(params, mark) | ({} if space is None else space.at(params, mark))
-        sums = kernel_sums(time.kernel, space and space.kernel, events, probes, width)
+        sums = kernel_sums(time.kernel, space.kernel if space else None, events, probes, width)
         fast += weight * sums(own)
         for row, (now, sequence) in enumerate(zip(probes.time, probes.sequence, strict=True)):
             earlier = events[(events.time < now) & (events.sequence == sequence)]
