@@ -1,6 +1,6 @@
 """ETAS on the San Jacinto catalogue: the benchmark's own fit scored again, then our default fit.
 
-python -m experiments.etas.san_jacinto [benchmark] [fit]
+python -m experiments.etas.san_jacinto [benchmark] [fit] [delays]
 """
 
 import json
@@ -89,9 +89,16 @@ def fit():
     began = time.process_time()
     fitted = stpp.fit("etas", train, progress=False)
     print(f"{fitted}\nfit: {time.process_time() - began:.0f} CPU s (target 300)")
-    print(f"{stpp.score(fitted, test)} (target above {-REFERENCE['ETAS']['nll']:.3f})")
+    print(f"{stpp.score(fitted, test)} (the benchmark's ETAS: {-REFERENCE['ETAS']['nll']:.3f})")
+
+
+def delays():
+    train, later = split(conventions=False)[0].split("2013-01-01")
+    for by_magnitude in (False, True):
+        fitted = stpp.fit(stpp.ETAS(delays_by_magnitude=by_magnitude), train, "map", progress=False)
+        print(f"delays_by_magnitude={by_magnitude}: {stpp.score(fitted, later)}")
 
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or ["benchmark", "fit"]:
-        {"benchmark": benchmark, "fit": fit}[part]()
+        {"benchmark": benchmark, "fit": fit, "delays": delays}[part]()
