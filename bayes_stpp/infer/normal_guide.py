@@ -49,6 +49,21 @@ class NormalGuide:
         offsets[..., self._dense] = noise[..., self._dense] @ self._cholesky().T
         return self.mean + offsets
 
+    def noise_of(self, draws: Floats) -> Floats:
+        """Undo ``draw``, for ``[draws, size]``."""
+        offsets = draws - self.mean
+        noise = offsets / np.exp(self.log_diagonal)
+        dense = offsets[:, self._dense].T
+        noise[:, self._dense] = linalg.solve_triangular(self._cholesky(), dense, lower=True).T
+        return noise
+
+    def covariance_times(self, vectors: Floats) -> Floats:
+        """Multiply ``[..., size]`` vectors by the covariance L Lᵀ."""
+        factor = self._cholesky()
+        result = vectors * np.exp(2 * self.log_diagonal)
+        result[..., self._dense] = vectors[..., self._dense] @ factor @ factor.T
+        return result
+
     def log_density(self, noise: Floats) -> Floats:
         """Return the log density of the draws that this noise gives."""
         return -((noise**2 + math.log(2 * math.pi)) / 2 + self.log_diagonal).sum(axis=-1)

@@ -22,7 +22,7 @@ from bayes_stpp.intensities.level.adaptive import (
 from bayes_stpp.intensities.tiling import LevelCells
 from bayes_stpp.ops.adjoint import by_hand
 from bayes_stpp.ops.arrays import Bools, Floats, tensor
-from bayes_stpp.ops.gamma import log_marginal
+from bayes_stpp.ops.gamma import draw_gamma_below, log_marginal
 from bayes_stpp.ops.scan import linear_scan, scan
 
 
@@ -135,6 +135,23 @@ class AdaptiveLikelihood:
         counts = self._running_counts.sum(axis=1)
         before = self._log_marginal(counts, running - integrals, prediction, filtered)
         return before - self._log_marginal(counts, running, prediction, filtered)
+
+    def draw_integrals(self, filtered: Filtered, rng: np.random.Generator) -> Floats:
+        """Draw each segment's level given all earlier events, and return the integral under it."""
+        prediction = self.predict(filtered, totals_only=True)
+        integrals = prediction.slow * filtered.background.sum(1) + filtered.triggered.sum(1)
+        earlier = self._running(integrals) - integrals
+        counts = (self._running_counts - self.counts).sum(axis=1)
+        ceiling = filtered.dynamics.ceiling
+        chance = filtered.dynamics.settings[filter.WILD_CHANCE]
+        if self._is_divided:
+            usual, wild = gamma_marginal(counts, earlier, prediction, ceiling)
+            chance = (chance.logit() + wild - usual).sigmoid()
+        is_wild = rng.random(len(counts)) < chance.numpy()
+        shape = np.where(is_wild, prediction.shape[1], prediction.shape[0]) + counts
+        rate = np.where(is_wild, prediction.rate[1], prediction.rate[0]) + earlier.numpy()
+        ceilings = np.full(len(counts), float(ceiling))
+        return draw_gamma_below(shape, rate, ceilings, rng) * integrals.numpy()
 
     def _running(self, values: Tensor) -> Tensor:
         """Sum from the start of each block."""

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from bayes_stpp.core.level import with_cells
-from bayes_stpp.core.model import Design, Model
+from bayes_stpp.core.model import Derived, Design, Model
 from bayes_stpp.core.parameter import REAL, Parameter, log_normal
 from bayes_stpp.core.priors import Prior
 from bayes_stpp.core.program import Program
@@ -39,6 +39,7 @@ from bayes_stpp.models.poisson.layers import (
     layer_scales,
     layer_sets,
 )
+from bayes_stpp.models.poisson.restated import restate
 from bayes_stpp.models.poisson.review import slow_offspring
 from bayes_stpp.ops.arrays import Floats
 
@@ -108,6 +109,11 @@ class Drifting(Seasonal):
         description="Give districts and marks their own levels and hours. By default, as level is.",
     )
 
+    def restated(
+        self, program: Program, draws: Draws, seed: int, prior: bool
+    ) -> dict[str, Derived]:
+        return restate(program, draws, seed, prior)
+
 
 class Separable(Drifting):
     """A model on a background of rate × course in time × surface."""
@@ -162,7 +168,7 @@ class Separable(Drifting):
             "rate": Parameter(
                 log_normal(rates, 1),
                 rates,
-                "background events in the whole region",
+                "background at level 1, a geometric mean over cycles",
                 f"per {domain.clock.unit}",
                 {"mark": domain.marks} if domain.marks else {},
             )
