@@ -37,6 +37,20 @@ def on_command_line() -> Iterator[None]:
         _ON_COMMAND_LINE.reset(token)
 
 
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Let Ctrl-C through compiled code, which reports it as the cause of a ``SystemError``."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__ or cause.__context__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        raise
+
+
 def for_caller(message: str) -> str:
     """Word a message for whoever called: in Python, ``--crs km`` becomes ``crs='km'``."""
     return message if _ON_COMMAND_LINE.get() else _FLAG.sub(_as_argument, message)

@@ -11,7 +11,7 @@ from bayes_stpp.cli.arguments import option
 from bayes_stpp.cli.data import read
 from bayes_stpp.cli.guard import Writes
 from bayes_stpp.cli.printing import say, tell
-from bayes_stpp.errors import WorkerError
+from bayes_stpp.errors import WorkerError, interruptible
 
 
 @args.with_data_options
@@ -62,9 +62,10 @@ def fit(
     given["guide"] = guide
     given["workers"] = args.workers(jobs, scheduler)
     try:
-        earlier = stpp.load(init) if init else None
-        result = stpp.fit(chosen, events, method, seed=seed, init=earlier, checkpoint=log, **given)
-        result.save(out)
+        with interruptible():
+            given |= {"seed": seed, "init": stpp.load(init) if init else None, "checkpoint": log}
+            result = stpp.fit(chosen, events, method, **given)
+            result.save(out)
     except KeyboardInterrupt:
         tell("Stopped. Run the same command again to resume." if log else "Stopped.")
         raise typer.Exit(130) from None

@@ -22,7 +22,14 @@ from bayes_stpp.cli import (
 from bayes_stpp.cli.guard import guarded
 from bayes_stpp.cli.help import GroupedHelp
 from bayes_stpp.cli.printing import tell
-from bayes_stpp.errors import DataWarning, FitError, FitWarning, InputError, on_command_line
+from bayes_stpp.errors import (
+    DataWarning,
+    FitError,
+    FitWarning,
+    InputError,
+    interruptible,
+    on_command_line,
+)
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -89,7 +96,10 @@ def main(arguments: list[str] | None = None) -> None:
         for category in (DataWarning, FitWarning):
             warnings.simplefilter("always", category)
         try:
-            app(arguments, prog_name="bayes-stpp")
+            with interruptible():
+                app(arguments, prog_name="bayes-stpp")
+        except KeyboardInterrupt:
+            sys.exit(130)
         except (InputError, FitError) as error:
             tell(f"Error: {error}")
             sys.exit(2 if isinstance(error, InputError) else 1)

@@ -142,3 +142,14 @@ def test_a_killed_command_resumes(stop, tmp_path, run):
     assert (status, "resumes" in err, log.exists()) == (0, True, False)
     whole = stpp.fit(stpp.load_model(MODEL, level=False), stpp.read_events(events), draws=20)
     np.testing.assert_array_equal(stpp.load(out).draws["branching"], whole.draws["branching"])
+
+
+@pytest.mark.parametrize("command", ["fit", "inspect"])
+def test_ctrl_c_inside_compiled_code_stops_quietly(command, tmp_path, run, monkeypatch):
+    def compiled(*_, **__):
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    monkeypatch.setattr(stpp, "fit" if command == "fit" else "read_events", compiled)
+    FRAME.to_csv(events := tmp_path / "events.csv", index=False)
+    out = ["--out", tmp_path / "fit.nc"] if command == "fit" else []
+    assert run(command, events, *out)[0] == 130

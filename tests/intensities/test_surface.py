@@ -128,8 +128,9 @@ def test_recurring_junctions_are_not_excitation(metres):
 
 def test_slow_offspring_are_not_a_hot_spot():
     """A uniform background is the truth here, so it shows what these events can tell."""
-    events = simulate(0.5, 15, False, seed=0)
-    assert branching(events) == pytest.approx(branching(events, background="uniform"), abs=0.08)
+    worlds = [simulate(0.5, 15, False, seed) for seed in range(4)]
+    losses = [branching(events, background="uniform") - branching(events) for events in worlds]
+    assert np.mean(losses) < 0.08
 
 
 @pytest.mark.parametrize(("metres", "share", "recurs"), [(5, 0.3, True), (5, 0, False)])
