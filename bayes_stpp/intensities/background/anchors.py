@@ -39,6 +39,7 @@ class Sample:
         self.members = np.flatnonzero(weights > 0)
         self.members = self.members[np.argsort(cell[self.members], kind="stable")]
         self.cell, self.weights = cell[self.members], weights[self.members]
+        self._is_even = bool((self.weights == 1).all())
         cells = np.arange(self._groups * stages).reshape(-1, stages)
         self._stops = np.searchsorted(self.cell, cells)
         self._running = np.append(0, np.cumsum(self.weights))
@@ -56,6 +57,8 @@ class Sample:
     def choose(self, mark: Ints, stage: Ints, rng: np.random.Generator) -> Ints:
         """Draw by weight one anchor that each query sees."""
         first, stop = self.seen(mark, stage)
+        if self._is_even:
+            return self.members[first + (rng.random(len(first)) * (stop - first)).astype(np.int64)]
         point = rng.uniform(self._running[first], self._running[stop])
         member = np.searchsorted(self._running, point, side="right") - 1
         return self.members[np.clip(member, first, stop - 1)]

@@ -76,11 +76,19 @@ class GrowingSurface(Mixture):
         self._pool = Pool(record, scales, region)
         #: The surface before any later event, and the one that was last grown from it.
         self._trained, self._last = self, self
+        #: The events that it was last given, and what became of it.
+        self._shown: tuple[Table, GrowingSurface] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_last": self}
+        return super().__getstate__() | {"_last": self, "_shown": None}
 
     def given(self, events: Table) -> "GrowingSurface":
+        trained = self._trained
+        if trained._shown is None or trained._shown[0] is not events:
+            trained._shown = events, self._grown(events)
+        return trained._shown[1]
+
+    def _grown(self, events: Table) -> "GrowingSurface":
         record, trained = self._record, self._trained
         later = events[events.time >= record.edges[-1]]
         if not (record.step and len(later)) or events.sequence[0] != events.sequence[-1]:
