@@ -94,7 +94,9 @@ def _surface(program, design, params, point, past):
     else:
         smooth = folded_layers(program, design, tiling, point)
     mixed = params["surface"] @ [base, *smooth[: len(params["surface"]) - 1]]
-    mixed = mixed + params.get("surface_recent", 0) * (smooth[-1] - mixed)
+    shares = [params[name] for name in ("surface_recent", "surface_fading") if name in params]
+    for share, layer in zip(shares, smooth[len(params["surface"]) - 1 :], strict=True):
+        mixed = mixed + share * (layer - mixed)
     return mixed[0], mixed[1:]
 
 

@@ -116,6 +116,7 @@ def growing_layers(program, design, params, tiling, point, past):
             rest = coarser[:2][-1]  # The coarsest layer, or for that one the uniform.
             coarser.append(blend(kept(sets[name], index), table.xy, sets[name], scale, rest))
         layers += coarser[:0:-1]
+    finest = layers[0]
     for index, share in enumerate(params.get("surface_recurring", ())):
         scale, area = widths[index], 4 * math.pi * widths[index] ** 2
         earlier = stages[:, None] > stages
@@ -130,4 +131,7 @@ def growing_layers(program, design, params, tiling, point, past):
     if "surface_recent" in params:
         weights, trust = np.exp(10 * (table.time - end) / (end - start)), kept(sets["training"], -1)
         layers.append(blend(trust, table.xy, weights, widths[-1], uniform(program, tiling)))
+    if "surface_fading" in params:
+        weights = np.exp((table.time - end) / (0.3 * (end - start)))
+        layers.append(blend(kept(sets["training"], 0), table.xy, weights, widths[0], finest))
     return layers

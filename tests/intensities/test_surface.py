@@ -16,6 +16,7 @@ from bayes_stpp.intensities.paths import Budget, Launch, params_at
 from bayes_stpp.intensities.tiling import Tiling
 from bayes_stpp.ops.lattice import Lattice
 from experiments.background.hot_spots import simulate
+from tests.contract.formulas import background
 from tests.contract.surface_formulas import gaussian
 from tests.support import REGION, as_dates, random_frame
 
@@ -124,6 +125,20 @@ def test_draws_masses_and_blobs_describe_one_density(marked, time):
 @pytest.mark.parametrize("metres", [0, 5, 20])
 def test_recurring_junctions_are_not_excitation(metres):
     assert branching(junctions(metres)) < 0.05
+
+
+def test_the_likelihood_on_addresses_is_the_formulas():
+    frame = random_frame(120, space=True)
+    frame.loc[40:, ["x", "y"]] = frame.loc[np.arange(80) % 40, ["x", "y"]].to_numpy()
+    events = stpp.read_events(frame, region=REGION, crs="km")
+    program = stpp.Poisson(drift=True, min_scale=0.3).bind(events.between(end=12))
+    table, draws = program.domain.encode(events).table, program.prior_draws(1, 0)
+    values = {name: own[0] for name, own in draws.items()}
+    assert "surface_fading" in values
+    rates = program.intensity.log_rate(table, table)(params_at(draws, 0)).exp()
+    for row in (5, 50, 119):
+        expected = background(program, program.design, values, table[row : row + 1], table[:row])
+        assert rates[row] == pytest.approx(expected, rel=1e-3)
 
 
 def test_slow_offspring_are_not_a_hot_spot():

@@ -124,15 +124,16 @@ class Pool:
         return self._lattices[key]
 
     def sample(self, name: str, scale: int) -> Sample:
-        """Return the set ``training``, ``history``, ``same mark``, ``recurring`` or ``recent``."""
+        """Return the anchors of a layer."""
         if (key := (name, scale * (name == "recurring"))) not in self._samples:
             weights = np.ones(len(self.time))
             if name == "training":
                 weights[: self._record.older] = 0
             elif name == "history":
                 weights *= self.time < self._record.start
-            elif name == "recent":
-                ahead = (self.time - self._record.edges[-1]) / self._record.memory
+            elif name in ("recent", "fading"):
+                memory = self._record.memory if name == "recent" else self._record.fading
+                ahead = (self.time - self._record.edges[-1]) / memory
                 weights = np.exp(ahead.clip(-_MOST_MEMORIES, _MOST_MEMORIES))
             elif name == "recurring":
                 weights = self._recurring(scale)[:, 0]

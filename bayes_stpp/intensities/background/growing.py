@@ -11,7 +11,8 @@ likelihood is a true one. Two things keep excitation from standing in for a youn
   and passes the rest to the plain layer of its scale.
 
 If districts drift, a share ``surface_recent`` of the whole goes to the coarsest smoothing of recent
-events. It follows a shift that is too wide and thin for any one district to show.
+events. It follows a shift that is too wide and thin for any one district to show. Addresses come
+and go too, so a share ``surface_fading`` of the whole goes to the finest smoothing of later ones.
 
 Simulated events do not become anchors: a path keeps the surface that its history gives.
 """
@@ -50,7 +51,7 @@ def recurring_scales(sets: tuple[str, ...], scales: Floats) -> Floats:
 
 
 class GrowingSurface(Mixture):
-    """Layers for each of ``sets`` by scale, then those of recurring and of recent places."""
+    """Layers for each of ``sets`` by scale, then those of recurring, recent and fading places."""
 
     def __init__(
         self,
@@ -69,6 +70,7 @@ class GrowingSurface(Mixture):
         self._recurring = len(recurring_scales(sets, scales))
         self._plan += [_Layer("recurring", scale, scale) for scale in range(self._recurring)]
         self._plan += [_Layer("recent", count - 1, -1)] * bool(record.memory)
+        self._plan += [_Layer("fading", 0, 0)] * bool(record.fading)
         #: Each layer comes before the one that it passes weight to.
         self._order = np.roll(np.arange(len(self._plan)), -len(sets) * count).tolist()
         super().__init__(region, covariates, len(self._plan), record.edges)
@@ -105,9 +107,10 @@ class GrowingSurface(Mixture):
             fine = weights[..., 1:stop]
             moved = fine * params["surface_recurring"]
             weights = torch.cat([weights[..., :1], fine - moved, weights[..., stop:], moved], -1)
-        if self._record.memory:
-            recent = params["surface_recent"][..., None]
-            weights = torch.cat([weights * (1 - recent), recent], -1)
+        for layer in self._plan:
+            if layer.name in ("recent", "fading"):
+                share = params[f"surface_{layer.name}"][..., None]
+                weights = torch.cat([weights * (1 - share), share], -1)
         return weights
 
     def stage(self, time: Floats) -> Ints:
@@ -124,7 +127,7 @@ class GrowingSurface(Mixture):
         """The share of its weight that each layer keeps, ``[groups, stages]``."""
         shares, full = [], len(self._record.edges)
         for layer in self._plan:
-            plain = "training" if layer.name in ("recurring", "recent") else layer.name
+            plain = "training" if layer.name in ("recurring", "recent", "fading") else layer.name
             count = self._pool.sample(plain, layer.scale).totals
             at_end = self._record.coverage(layer.scale, count[:, full, None].clip(1))
             share = (self._record.coverage(layer.scale, count) / at_end).clip(max=1)

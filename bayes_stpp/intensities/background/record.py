@@ -17,6 +17,8 @@ _GROWTH, _LARGEST_STAGE = 0.25, 0.025
 _LONGEST_STAGE = 14.0
 #: The ``recent`` layer remembers this share of the training window.
 _MEMORY = 0.1
+#: The ``fading`` layer remembers this many times as long.
+_ADDRESS_MEMORIES = 3
 _QUANTILES = (np.arange(32) + 0.5) / 32
 #: An address is this much narrower than the finest scale.
 _ADDRESS = 0.2
@@ -69,6 +71,11 @@ class PlaceRecord:
         )
         edges, memory = _edges(table.time, start, end), drifts * _MEMORY * (end - start)
         return cls(table.time.copy(), xy, table.mark, start, edges, step, company, exact, memory)
+
+    @property
+    def fading(self) -> float:
+        """The time over which the ``fading`` layer forgets an address; 0 if there is none."""
+        return _ADDRESS_MEMORIES * self.memory * (self.exact > 0)
 
     @property
     def older(self) -> int:

@@ -104,14 +104,19 @@ def layer_parameters(design: Mapping[str, Any]) -> dict[str, Parameter]:
             headline=False,
             absent=0.0,
         )
-    if "record" in design and design["record"].memory:
-        declared["surface_recent"] = Parameter(
-            Prior("Beta", 1, 9),
-            0.1,
-            "share of the surface that follows recent events",
-            support=UNIT,
-            may_be_zero=True,
-            headline=False,
-            absent=0.0,
-        )
+    if record := design.get("record"):
+        for name, memory, followed in (
+            ("surface_recent", record.memory, "recent events"),
+            ("surface_fading", record.fading, "the addresses of later events"),
+        ):
+            if memory:
+                declared[name] = Parameter(
+                    Prior("Beta", 1, 9),
+                    0.1,
+                    f"share of the surface that follows {followed}",
+                    support=UNIT,
+                    may_be_zero=True,
+                    headline=False,
+                    absent=0.0,
+                )
     return declared
