@@ -182,3 +182,8 @@ def test_excitation_that_outlasts_the_window_is_doubted():
     model = stpp.Hawkes(level=False, seasonality=(), priors={"time_scale": 45})
     with pytest.warns(stpp.FitWarning, match="cannot be told from hot spots"):
         stpp.fit(model, events, "map", progress=False)
+
+
+def test_quick_repeats_at_an_address_are_one_of_the_starts():
+    """From wide kernels alone, a real city's fit has ended 300 nats short of them."""
+    assert min(start["space_scale"] for start in stpp.Hawkes().bind(junctions(0)).starts()) < 0.08

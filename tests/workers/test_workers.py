@@ -158,6 +158,7 @@ def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(fit, dask, t
     scheduler = dask("scheduler", "--port", "0", "--scheduler-file", file)
     wait_until(lambda: file.exists() and file.read_text().rstrip().endswith("}"))
     address = json.loads(file.read_text())["address"]
+    Client(address, timeout=60).close()  # A new scheduler may take over a second to answer.
     with pytest.raises(stpp.InputError, match="has no workers"):
         stpp.Workers(address, patience=1)
 

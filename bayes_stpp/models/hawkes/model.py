@@ -214,6 +214,10 @@ class Hawkes(OnBackground):
         ]
         if domain.region is not None:  # So is a brief surge over a whole district.
             starts.append({"time_scale": moved("time", 1 / 100), "space_scale": moved("space", 8)})
+        if domain.resolution.recurs:  # So are quick repeats at one address.
+            starts.append(
+                {"time_scale": moved("time", 1 / 3), "space_scale": 1.5 * design["space"][0]}
+            )
         # So are a rising level and a cascade that grows from a small background.
         if (opening := design.get("opening", 1.0)) < 0.5 and "rates" in design["background"]:
             rates = design["background"]["rates"] * opening
