@@ -186,4 +186,4 @@ def test_excitation_that_outlasts_the_window_is_doubted():
 
 def test_quick_repeats_at_an_address_are_one_of_the_starts():
     """From wide kernels alone, a real city's fit has ended 300 nats short of them."""
-    assert min(start["space_scale"] for start in stpp.Hawkes().bind(junctions(0)).starts()) < 0.08
+    assert min(start["space_scale"] for start in stpp.Hawkes().bind(junctions(5)).starts()) < 0.08
