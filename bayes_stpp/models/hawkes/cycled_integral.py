@@ -27,7 +27,26 @@ from bayes_stpp.ops.scan import linear_scan
 _REACH = 6.0
 
 
-class CycledIntegral:
+class OverPieces:
+    """An integral over segments, in pieces on which the offspring's cycle is constant."""
+
+    def _cut(self, segments: Segments, cycle: OffspringCycle | None) -> Segments:
+        """Lay out the segments and their pieces, and return the pieces."""
+        self._cycle, self._count = cycle, len(segments)
+        pieces, parent = segments, np.arange(len(segments))
+        if cycle is not None:
+            self._slots = cycle.calendar.covering(segments.start, segments.end)
+            pieces, parent = segments.cut(self._slots.edges)
+            self._slot = torch.from_numpy(self._slots.index(pieces.start))
+        self._widths = tensor(pieces.end - pieces.start)
+        self._goes_on = tensor(np.diff(parent, append=-1) == 0)
+        self._first_piece = torch.from_numpy(np.searchsorted(parent, np.arange(len(segments))))
+        self._spans = tensor(segments.end - segments.start)
+        self._continues = tensor(~segments.opens)
+        return pieces
+
+
+class CycledIntegral(OverPieces):
     """∫ factor(t) · Σ_j weight_j · exp(-(t - t_j) / τ) / τ dt, ``[segments, cells]``.
 
     An event's offspring inside the region are shared among tiles as its Gaussian is, the outermost
@@ -52,19 +71,7 @@ class CycledIntegral:
         ages = np.maximum(segments.start[segment] - events.time, 0)
         order = np.argsort(ages, kind="stable")
         self.events, segment, self._ages = events[order], segment[order], ages[order]
-        self._cycle, self._count = cycle, len(segments)
-        pieces, parent = segments, np.arange(len(segments))
-        if cycle is not None:
-            self._slots = cycle.calendar.covering(segments.start, segments.end)
-            pieces, parent = segments.cut(self._slots.edges)
-            self._slot = torch.from_numpy(self._slots.index(pieces.start))
-        self._widths = tensor(pieces.end - pieces.start)
-        self._goes_on = tensor(np.diff(parent, append=-1) == 0)
-        self._first_piece = torch.from_numpy(np.searchsorted(parent, np.arange(len(segments))))
-        self._spans, self._continues = (
-            tensor(segments.end - segments.start),
-            tensor(~segments.opens),
-        )
+        pieces = self._cut(segments, cycle)
 
         inside = self.events[: np.searchsorted(self._ages, 0, side="right")]
         piece = pieces.following(inside)

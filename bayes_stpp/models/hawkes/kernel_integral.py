@@ -13,8 +13,9 @@ from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.background.offspring_cycle import OffspringCycle
 from bayes_stpp.intensities.base import Params
+from bayes_stpp.models.hawkes.cycled_integral import OverPieces
 from bayes_stpp.ops.adjoint import Pullback, by_hand
-from bayes_stpp.ops.arrays import Floats, Ints, tensor
+from bayes_stpp.ops.arrays import Floats, Ints
 from bayes_stpp.ops.caches import njit
 from bayes_stpp.ops.scan import linear_scan
 
@@ -22,7 +23,7 @@ from bayes_stpp.ops.scan import linear_scan
 _STEEPEST = 100.0
 
 
-class KernelIntegral:
+class KernelIntegral(OverPieces):
     """∫ factor(t) · Σ_j weight[j, cell] · f(t - t_j) dt, ``[segments, cells]``.
 
     The cost is events × exponentials × cells.
@@ -39,17 +40,7 @@ class KernelIntegral:
         is_history = events.time < segments.start[segment]
         order = np.argsort(is_history, kind="stable")
         self.events, segment, is_history = events[order], segment[order], is_history[order]
-        self._cycle, self._count = cycle, len(segments)
-        pieces, parent = segments, np.arange(len(segments))
-        if cycle is not None:
-            self._slots = cycle.calendar.covering(segments.start, segments.end)
-            pieces, parent = segments.cut(self._slots.edges)
-            self._slot = torch.from_numpy(self._slots.index(pieces.start))
-        self._widths = tensor(pieces.end - pieces.start)
-        self._goes_on = tensor(np.diff(parent, append=-1) == 0)
-        self._first_piece = torch.from_numpy(np.searchsorted(parent, np.arange(len(segments))))
-        self._spans = tensor(segments.end - segments.start)
-        self._continues = tensor(~segments.opens)
+        pieces = self._cut(segments, cycle)
 
         inside = self.events[~is_history]
         piece = pieces.following(inside)
