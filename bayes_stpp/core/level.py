@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from bayes_stpp.core.parameter import UNIT, Parameter, log_normal
 from bayes_stpp.core.priors import Prior
 from bayes_stpp.data.domain import Observation
@@ -16,6 +18,33 @@ _FAST_MEMORY, _ANCHORED_MEMORY = 4, 14
 #: An anchored gain starts where a block counts as at most this many events. On dense data its
 #: mode is near 0.001, and from a half Adam shortens the memory to nothing long before it is there.
 _MAX_COUNTED = 20
+#: The prior median of ``level_walk`` for calm training, and the most that it may be.
+_CALM_WALK, _MAX_WALK = 0.007, 0.15
+#: Its log sd. Under a wider prior one storm can pass for a walk of 10% a day, which then widens
+#: every forecast.
+_WALK_SPREAD = 0.6
+#: Training is calm if the rates in its quarters are within this factor, give or take noise.
+_CALM_RANGE = 1.5
+#: The walk is expected to make this share of a greater change. Shocks and growth make the rest.
+_WALKED = 0.25
+
+
+def usual_walk(data: Observation, block: float) -> float:
+    """Scale the prior of ``level_walk`` to how far the rate moves within the training window."""
+    window = data.window
+    if len(window) > 1:
+        return _CALM_WALK
+    edges = np.linspace(window.start[0], window.end[0], 5)
+    segments = window.segments(np.union1d(edges, window.gaps))
+    quarter = np.searchsorted(edges[1:-1], segments.start, side="right")
+    lengths = (segments.end - segments.start) * window.recorded(segments.start)
+    recorded = np.bincount(quarter, lengths)
+    counts = np.bincount(quarter, segments.counts(data.scored))[recorded > 0] + 0.5
+    log_rates = np.log(counts / recorded[recorded > 0])
+    errors = 2 / np.sqrt(counts)
+    change = (log_rates - errors).max() - (log_rates + errors).min() - math.log(_CALM_RANGE)
+    steps = (edges[-1] - edges[0]) / (1.0 if data.domain.clock.dated else block)
+    return float(np.clip(_WALKED * change / math.sqrt(steps), _CALM_WALK, _MAX_WALK))
 
 
 def level_parameters(level: Level, rate: float) -> dict[str, Parameter]:
@@ -53,10 +82,11 @@ def _short_term(level: Level, blocks: float, gain: float) -> dict[str, Parameter
 
 def _adaptive(level: AdaptiveLevel) -> dict[str, Parameter]:
     step = "day" if level.clock.dated else "block"
+    walk, spread = (_CALM_WALK, 1.0) if level.walk is None else (level.walk, _WALK_SPREAD)
     declared = {
         "level_walk": Parameter(
-            log_normal(0.007, 1),
-            0.007,
+            log_normal(walk, spread),
+            walk,
             f"lasting relative change in one {step}",
             may_be_zero=True,
             absent=0.0,

@@ -10,6 +10,7 @@ from pydantic import Field
 from torch import Tensor
 
 from bayes_stpp.core.fitting import Fitting
+from bayes_stpp.core.level import usual_walk
 from bayes_stpp.core.parameter import Parameter
 from bayes_stpp.core.priors import Prior, parse_prior
 from bayes_stpp.core.program import Program
@@ -173,7 +174,8 @@ class Model(ReleasedHooks):
             block = 1.0 if span >= _MIN_DAILY_BLOCKS else 1 / 24
         else:
             block = span / 100
-        return AdaptiveLevel(clock, data.domain.origin, block, float(window.start.min()))
+        start = float(window.start.min())
+        return AdaptiveLevel(clock, data.domain.origin, block, start, walk=usual_walk(data, block))
 
     def __repr_args__(self) -> Any:
         fields = type(self).model_fields

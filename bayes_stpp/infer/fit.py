@@ -82,6 +82,8 @@ class Fit:
         """What made the draws, in words."""
         if self.guide is not None:
             return f"Pyro's SVI with {self.guide}"
+        if "hmc_steps" in self.diagnostics:
+            return "SVI and HMC"
         return "external inference" if self.method == EXTERNAL else self.method.upper()
 
     @property

@@ -57,6 +57,12 @@ class NormalGuide:
         noise[:, self._dense] = linalg.solve_triangular(self._cholesky(), dense, lower=True).T
         return noise
 
+    def by_noise(self, gradient: Floats) -> Floats:
+        """Turn a gradient by the draw into one by its noise."""
+        result = gradient * np.exp(self.log_diagonal)
+        result[self._dense] = gradient[self._dense] @ self._cholesky()
+        return result
+
     def covariance_times(self, vectors: Floats) -> Floats:
         """Multiply ``[..., size]`` vectors by the covariance L Lᵀ."""
         factor = self._cholesky()

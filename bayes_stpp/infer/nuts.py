@@ -18,6 +18,7 @@ from bayes_stpp.infer.checkpoint import Checkpoint
 from bayes_stpp.infer.mode import find_mode
 from bayes_stpp.infer.objective import Objective
 from bayes_stpp.infer.options import Options, Result
+from bayes_stpp.infer.warp import Warp
 from bayes_stpp.infer.whitening import Whitening
 from bayes_stpp.ops.arrays import Floats, tensor
 from bayes_stpp.ops.caches import import_arviz
@@ -80,8 +81,10 @@ def run(
     """Run the chains, each from its own dispersed start."""
     mode = find_mode(objective, starts, options, rng, progress)
     whitening = Whitening.at(objective, mode.point, rng, progress)
+    if options.optimizer == "lbfgs":
+        objective = whitening.unskewed(objective)
     draws = options.draws or _DRAWS
-    chain = partial(_chain, objective.program, whitening, options, draws)
+    chain = partial(_chain, objective.program, objective.warp, whitening, options, draws)
     tasks = [(generator,) for generator in rng.spawn(options.chains)]
     steps = options.warmup + draws
     workers = objective.workers
@@ -104,6 +107,7 @@ def run(
         name: table[..., column].astype(kind) for column, (name, kind) in enumerate(_STATS.items())
     }
     diagnostics, problems = judge_chains(objective.constrain(points), stats)
+    points = objective.unwarped(points)
     return Result(points, stats=stats, diagnostics=diagnostics, problems=problems)
 
 
@@ -118,6 +122,7 @@ def _logged_chains(checkpoint: Checkpoint | None, draws: int, size: int) -> list
 
 def _chain(
     program: Program,
+    warp: Warp | None,
     whitening: Whitening,
     options: Options,
     draws: int,
@@ -127,7 +132,7 @@ def _chain(
 ) -> Floats:
     """Return a row for each draw: its statistics, then its unconstrained parameters."""
     # A copy has no caches, so that the chain cannot depend on what this process did before.
-    objective = Objective(copy.copy(program), options.batch_size, checkpoint)
+    objective = Objective(copy.copy(program), options.batch_size, checkpoint).warped(warp)
 
     def energy(state: dict[str, Tensor]) -> Tensor:
         value, gradient = objective(whitening.to_unconstrained(state["whitened"].detach().numpy()))

@@ -1,5 +1,6 @@
 """A program's log joint density as a function of one unconstrained vector."""
 
+import copy
 import math
 from collections.abc import Mapping
 from contextlib import nullcontext
@@ -16,6 +17,8 @@ from bayes_stpp.distributions.quadrature import random_nodes
 from bayes_stpp.errors import FitError, listing
 from bayes_stpp.infer.checkpoint import Checkpoint
 from bayes_stpp.infer.unconstrained import UnconstrainedPrior
+from bayes_stpp.infer.warp import Warp
+from bayes_stpp.ops.adjoint import by_hand
 from bayes_stpp.ops.arrays import Bools, Floats, tensor
 from bayes_stpp.workers.pool import Workers
 
@@ -47,6 +50,8 @@ class Objective:
         Where a method may run copies of it.
     random_quadrature
         Whether each call estimates the density on fresh nodes, seeded by ``evaluations``.
+    warp
+        If there is one, vectors pass through it first; see :meth:`warped`.
     """
 
     def __init__(
@@ -68,6 +73,17 @@ class Objective:
         self.sites = self._prior.sites
         self.size = self._prior.size
         self.evaluations = 0
+        self.warp: Warp | None = None
+
+    def warped(self, warp: Warp | None) -> "Objective":
+        """Return the same posterior as a density of the vectors that ``warp`` maps to ours."""
+        objective = copy.copy(self)
+        objective.warp = warp
+        return objective
+
+    def unwarped(self, free: Floats) -> Floats:
+        """Turn this objective's vectors into those of the one that it was warped from."""
+        return free if self.warp is None else self.warp(free)
 
     @cached_property
     def batches(self) -> list[ProcessLike]:
@@ -121,7 +137,7 @@ class Objective:
 
     def constrain(self, free: Floats) -> dict[str, Floats]:
         """Unpack unconstrained vectors, ``[..., size]``, into the learned parameters."""
-        parts = self._prior.split(tensor(free))
+        parts = self._prior.split(tensor(self.unwarped(free)))
         return {name: self._prior.transforms[name](part).numpy() for name, part in parts.items()}
 
     def log_joint(self, free: Tensor, batch: int | None = None, jacobian: bool = True) -> Tensor:
@@ -129,7 +145,12 @@ class Objective:
 
         For the batch ``PILOT``, it is the density of the pilot's events alone.
         """
+        log_slope = None
+        if self.warp is not None:
+            free, log_slope = by_hand(self.warp.with_jacobian, free)
         learned, log_prior = self._prior(free, jacobian)
+        if log_slope is not None and jacobian:
+            log_prior = log_prior + log_slope
         params = self._fixed | learned
         if self.program.coupling is not None:
             log_prior = log_prior + self.program.coupling(params)

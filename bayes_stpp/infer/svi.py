@@ -4,6 +4,7 @@ The guide starts as the Laplace approximation and is refined in the coordinates 
 a few hundred steps suffice. Gradients of the ELBO use antithetic pairs of draws and drop the
 score term (Roeder, Wu and Duvenaud, "Sticking the landing"), so they vanish as the guide becomes
 exact. The margins of the summary's parameters are then checked and corrected one by one.
+If a check fails, the steps that training left over go to a Markov chain; see ``refinement``.
 """
 
 import math
@@ -17,7 +18,7 @@ from pyro.ops.stats import fit_generalized_pareto
 
 from bayes_stpp.core.released import fitting_of
 from bayes_stpp.errors import listing
-from bayes_stpp.infer import margins
+from bayes_stpp.infer import margins, refinement
 from bayes_stpp.infer.adam import Adam, shuffled
 from bayes_stpp.infer.mode import find_mode
 from bayes_stpp.infer.normal_guide import NormalGuide
@@ -61,9 +62,12 @@ def run(
     is_costly = options.optimizer == "adam" and batches > _FEW_BATCHES
     batch = batches // 2 if is_costly else None
     whitening = Whitening.at(objective, mode.point, rng, progress, batch)
+    if options.optimizer == "lbfgs" and not objective.random_quadrature:  # It is at a true mode.
+        objective = whitening.unskewed(objective)
     training = _Training(objective, whitening, rng)
+    allowed = options.steps or _MAX_STEPS
     with bar("Variational inference", None, progress) as advance:
-        converged = training.run(options.steps or _MAX_STEPS, advance)
+        converged = training.run(allowed, advance)
     steps = len(training.losses)
 
     draws = options.draws or affordable_draws(DRAWS, objective.size)
@@ -81,25 +85,59 @@ def run(
     if misfits:
         diagnostics["margin_misfit"] = max(misfits.values())
 
-    problems = []
+    problems = _complaints(converged, diagnostics, misfits)
     has_nuts = "nuts" in fitting_of(objective.program.model).methods
-    advice = " Check them with --method nuts." if has_nuts else ""
+    spare = 2 * (allowed - steps)
+    if problems and has_nuts and _is_exact(objective) and spare >= refinement.MIN_GRADIENTS:
+        judged = _summarised(objective) or list(objective.sites)
+        given = objective, whitening, training.guide, judged, draws, spare
+        refined = refinement.refine(*given, rng, progress)
+        if not refined.is_stuck:
+            points = refined.points
+            diagnostics |= refined.diagnostics
+            problems = refined.problems
+    if problems and converged and has_nuts:
+        problems[-1] += " Check them with --method nuts."
+    losses = np.array(training.losses)
+    points = objective.unwarped(points)
+    return Result(points[None], diagnostics=diagnostics, problems=problems, losses=losses)
+
+
+def _complaints(
+    converged: bool, diagnostics: dict[str, float], misfits: dict[str, float]
+) -> list[str]:
+    """Name the checks that the guide fails."""
+    problems = []
     if not converged:
-        problems.append(f"SVI had not converged after {steps:,} steps. Raise --steps.")
+        problems.append(
+            f"SVI had not converged after {diagnostics['steps']:,} steps. Raise --steps."
+        )
     if not diagnostics["misfit"] <= 1:
         problems.append(
             "The normal approximation is poor: the posterior is far from a bell shape, so the "
             f"intervals may be wrong (misfit {diagnostics['misfit']:.2g}, where under 1 is good)."
-            + advice
         )
     if narrow := [name for name, misfit in misfits.items() if not misfit <= 1]:
         problems.append(
             f"The normal approximation is poor for {listing(narrow)}: those intervals may be "
             f"too narrow (margin misfit {diagnostics['margin_misfit']:.2g}, where under 1 is good)."
-            + advice
         )
-    losses = np.array(training.losses)
-    return Result(points[None], diagnostics=diagnostics, problems=problems, losses=losses)
+    return problems
+
+
+def _is_exact(objective: Objective) -> bool:
+    """Tell whether training saw the density itself, and not a noisy estimate."""
+    return len(objective.batches) == 1 and not objective.random_quadrature
+
+
+def _summarised(objective: Objective) -> list[str]:
+    """Name the learned parameters that the summary shows."""
+    parameters = objective.program.parameters
+    return [
+        name
+        for name in objective.sites
+        if parameters[name].headline and math.prod(parameters[name].shape) <= MAX_ROWS
+    ]
 
 
 class _Training:
@@ -176,9 +214,8 @@ def _correct_margins(
     """Return the draws with the summary's margins corrected, and each parameter's margin misfit."""
     names = [
         (name, coordinate)
-        for name, site in objective.sites.items()
-        if (p := objective.program.parameters[name]).headline and math.prod(p.shape) <= MAX_ROWS
-        for coordinate in range(site.start, site.stop)
+        for name in _summarised(objective)
+        for coordinate in range(objective.sites[name].start, objective.sites[name].stop)
     ]
     if not names or len(training.visits) < margins.MIN_GRADIENTS:
         return points, {}
@@ -193,7 +230,7 @@ def _correct_margins(
     values = whitening.to_unconstrained(whitened)[:, coordinates]
     slopes = -gradients @ by_whitened.T / normal.sds
     log_weights = None
-    if len(objective.batches) == 1 and not objective.random_quadrature:
+    if _is_exact(objective):
         log_weights = -energies - guide.log_density(guide.noise_of(whitened))
     sample = margins.Sample(normal.standardise(values), slopes, log_weights)
     found = margins.estimate(normal, sample, partial(_log_joints, objective))

@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_stpp.core.parameter import REAL
 from bayes_stpp.infer.objective import Objective
+from bayes_stpp.infer.warp import Warp, skew_of
 from bayes_stpp.ops.arrays import Floats, Ints
 from bayes_stpp.progress import bar
 
@@ -15,6 +17,8 @@ _STEP = 1e-5
 _MIN_CURVATURE = 1 / 9
 #: Gradients spent on the diagonal of each parameter that is too large for the dense block.
 _PROBES = 8
+#: Skew is measured this many standard deviations from the mode, for at most so many coordinates.
+_REACH, _MAX_SKEWED = 2.0, 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +67,27 @@ class Whitening:
         at_its_mode = ~objective.held[dense]
         hessian *= np.outer(at_its_mode, at_its_mode) | np.eye(len(dense), dtype=bool)
         return cls(mode, dense, _inverse_root(hessian), scales)
+
+    def unskewed(self, objective: Objective) -> Objective:
+        """Warp an objective's bounded parameters, by its rise along each one's regression line."""
+        is_bounded = np.zeros(objective.size, dtype=bool)
+        order = np.zeros(objective.size)
+        for name, site in objective.sites.items():
+            is_bounded[site] = objective.program.parameters[name].support != REAL
+            order[site] = site.stop - site.start
+        rows = np.flatnonzero((is_bounded & ~objective.held)[self.dense])
+        rows = rows[np.argsort(order[self.dense[rows]], kind="stable")[:_MAX_SKEWED]]
+        sds = np.ones(objective.size)
+        skews = np.zeros(objective.size)
+        at_mode = objective(self.centre).loss
+        for row in rows:
+            coordinate = self.dense[row]
+            sds[coordinate] = np.linalg.norm(self.root[row])
+            line = np.zeros(objective.size)
+            line[self.dense] = _REACH * self.root[row] @ self.root / sds[coordinate]
+            left, right = (objective(self.centre + side * line).loss for side in (-1, 1))
+            skews[coordinate] = skew_of(np.array(left - at_mode), np.array(right - at_mode))
+        return objective.warped(Warp(self.centre, sds, skews))
 
     def times(self, vectors: Floats) -> Floats:
         """Multiply ``[..., size]`` vectors by W, which is symmetric."""

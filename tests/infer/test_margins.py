@@ -7,17 +7,19 @@ from scipy import stats
 import bayes_stpp as stpp
 from bayes_stpp.core.parameter import REAL, Parameter
 from bayes_stpp.core.priors import Prior
-from bayes_stpp.infer import margins, svi
+from bayes_stpp.infer import margins, refinement, svi
 from bayes_stpp.infer.objective import Objective
 from bayes_stpp.infer.options import Options
 from tests.support import Z, random_frame
 
 DRAWS = 5000
+#: Enough steps to train the guide, and too few for a chain after it.
+NO_SPARE = 900
 #: So wide a prior that the coupling alone shapes the target.
 FLAT = Prior("Normal", 0, 1000)
 
 
-def fit_target(log_density, seed=0):
+def fit_target(log_density, odd=None, draws=DRAWS, steps=NO_SPARE):
     """Fit `odd`, six hidden `children`, and four summary parameters of 25 standard normals."""
     events = stpp.read_events(random_frame(4), start=0, end=20)
     program = stpp.Poisson(priors={"rate": 1.0}).bind(events)
@@ -26,12 +28,13 @@ def fit_target(log_density, seed=0):
         return Parameter(prior, 0.0, "", dims={"i": range(size)}, support=REAL, **options)
 
     declared = {f"normal_{i}": real(Prior("Normal", 0, 1), 25) for i in range(4)}
-    declared |= {"odd": real(FLAT, 1), "children": real(FLAT, 6, headline=False)}
+    declared |= {"odd": odd or real(FLAT, 1), "children": real(FLAT, 6, headline=False)}
     vars(program)["parameters"] = program.parameters | declared
     vars(program)["coupling"] = lambda params: log_density(params["odd"][0], params["children"])
     objective = Objective(program, 1000)
     starts = [np.zeros(objective.size)]
-    result = svi.run(objective, starts, Options(draws=DRAWS), np.random.default_rng(seed), False)
+    options = Options(draws=draws, steps=steps)
+    result = svi.run(objective, starts, options, np.random.default_rng(0), False)
     return result, objective.constrain(result.points[0])
 
 
@@ -76,6 +79,32 @@ def test_a_tail_that_outruns_the_profile_is_named():
     result, _ = fit_target(log_gamma(0.1, 1))
     assert result.diagnostics["misfit"] < 1
     assert "poor for odd:" in " ".join(result.problems)
+
+
+def test_a_chain_puts_right_what_the_guide_cannot_fit():
+    result, draws = fit_target(log_gamma(0.1, 1), draws=1000, steps=None)
+    assert result.diagnostics["margin_misfit"] > 1 and not result.problems
+    levels = np.array([0.05, 0.5, 0.95])
+    errors = stats.loggamma(0.1).cdf(np.quantile(draws["odd"], levels)) - levels
+    assert (abs(errors) < Z * np.sqrt(levels * (1 - levels) / result.diagnostics["ess"])).all()
+
+
+def test_a_chain_that_cannot_mix_in_time_gives_up_and_says_so(monkeypatch):
+    monkeypatch.setattr(refinement, "_MIN_ESS", 10_000)
+    monkeypatch.setattr(refinement, "_FIRST_STRETCH", 400)
+    result, _ = fit_target(log_gamma(0.1, 1), draws=100, steps=None)
+    assert result.diagnostics["hmc_steps"] == refinement.WARM_UP + 400
+    (problem,) = result.problems
+    assert "has not mixed" in problem
+
+
+def test_a_positive_parameter_near_zero_needs_no_chain():
+    """Its log has a long tail and a wall, which the warp takes out."""
+    odd = Parameter(Prior("Gamma", 0.5, 1), 1.0, "", dims={"i": range(1)})
+    result, draws = fit_target(lambda _, children: -(children**2).sum() / 2, odd)
+    assert result.diagnostics["margin_misfit"] < 0.5
+    reached = stats.gamma(0.5).cdf(np.quantile(draws["odd"], [0.05, 0.5, 0.95]))
+    np.testing.assert_allclose(reached, [0.05, 0.5, 0.95], atol=0.025)
 
 
 def test_corrections_keep_draws_on_a_ridge():

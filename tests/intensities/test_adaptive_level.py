@@ -204,3 +204,19 @@ def test_a_users_model_may_name_only_the_parameters_that_were_released():
     law = program.process.distribution(named)
     assert law.log_prob(program.observed).isfinite()
     assert len(law.sample(seed=0)) > 100
+
+
+def walk_prior(events):
+    prior = stpp.Poisson().bind(events).parameters["level_walk"].distribution
+    return float(prior.icdf(tensor(0.5)))
+
+
+def test_the_prior_of_the_walk_rises_for_an_epidemic_but_not_for_a_storm_or_a_gap():
+    rng = np.random.default_rng(0)
+    stormy = rng.poisson(100, 80)
+    stormy[40:43] = 250, 550, 250
+    assert walk_prior(daily_events(stormy)) == pytest.approx(0.007)
+    assert walk_prior(daily_events(rng.poisson(0.3 * 1.08 ** np.arange(80)))) > 0.05
+    days = rng.uniform(0, 80, 4000)
+    frame = pd.DataFrame({"time": as_dates(days[(days < 15) | (days > 42)])})
+    assert walk_prior(stpp.read_events(frame, exclude_gaps=True)) == pytest.approx(0.007)

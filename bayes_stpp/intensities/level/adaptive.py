@@ -92,10 +92,13 @@ class AdaptiveLevel(Level):
     ----------
     cells
         Where there is local noise; ``None`` if the events are too sparse to show any.
+    walk
+        The prior median of ``level_walk``; ``None`` in formats 2 and 3, whose prior was fixed.
     """
 
     start: float
     cells: LevelCells | None = None
+    walk: float | None = None
 
     def first(self, window: Window) -> Floats:
         return np.minimum(window.start, self.start)

@@ -1,0 +1,93 @@
+"""When the guide of SVI fails a check, a chain that starts from it samples the posterior."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_stpp.errors import listing
+from bayes_stpp.infer.hamiltonian import WARM_UP, Chain
+from bayes_stpp.infer.normal_guide import NormalGuide
+from bayes_stpp.infer.nuts import convergence
+from bayes_stpp.infer.objective import Objective
+from bayes_stpp.infer.options import affordable_draws
+from bayes_stpp.infer.whitening import Whitening
+from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.progress import bar
+
+#: The chain is first judged after so many steps, and again after each further stretch.
+_FIRST_STRETCH, _STRETCH = 1000, 500
+MIN_GRADIENTS = WARM_UP + _FIRST_STRETCH
+#: With this effective size, the coverage of a 90% interval is within 0.03 or so.
+_MIN_ESS = 100
+#: The chain is judged by its quarters, which at that effective size give 1.02 by chance alone.
+_MAX_R_HAT = 1.05
+#: A chain with a smaller effective size has hardly moved, and the guide's draws are the better.
+_STUCK_ESS = 15
+
+
+class Refined(NamedTuple):
+    """A chain's unconstrained draws, its health, and the parameters on which it has not mixed."""
+
+    points: Floats
+    diagnostics: dict[str, float]
+    unmixed: list[str]
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether the draws are worse than none."""
+        return self.diagnostics["ess"] < _STUCK_ESS
+
+    @property
+    def problems(self) -> list[str]:
+        """The complaint, if the chain ran out of steps."""
+        if not self.unmixed:
+            return []
+        health = "effective size {ess:.0f}, R-hat {r_hat:.2f}".format(**self.diagnostics)
+        return [
+            f"The normal approximation is poor, and the chain that corrects it has not mixed for "
+            f"{listing(self.unmixed)} ({health}), so those intervals may be wrong."
+        ]
+
+
+def refine(
+    objective: Objective,
+    whitening: Whitening,
+    guide: NormalGuide,
+    judged: list[str],
+    draws: int,
+    gradients: int,
+    rng: np.random.Generator,
+    progress: bool,
+) -> Refined:
+    """Run a chain until the ``judged`` parameters have mixed, or ``gradients`` cannot suffice."""
+
+    def unconstrained(noise: Floats) -> Floats:
+        return whitening.to_unconstrained(guide.draw(noise))
+
+    def energy(noise: Floats) -> tuple[float, Floats]:
+        loss, gradient = objective(unconstrained(noise))
+        return loss, guide.by_noise(whitening.times(gradient))
+
+    stride = math.ceil(gradients / affordable_draws(gradients, objective.size))
+    with bar("Refining by Hamiltonian Monte Carlo", None, progress) as advance:
+        chain = Chain(energy, objective.size, rng, advance)
+        chain.warm_up()
+        points = unconstrained(chain.sample(max(_FIRST_STRETCH // stride, draws), stride))
+        while True:
+            diagnostics, unmixed = _judge({n: points[None, :, objective.sites[n]] for n in judged})
+            at_best = diagnostics["ess"] * (gradients - WARM_UP) / (chain.steps - WARM_UP)
+            if not unmixed or at_best < _MIN_ESS or chain.steps + _STRETCH > gradients:
+                break
+            further = chain.sample(math.ceil(_STRETCH / stride), stride)
+            points = np.concatenate([points, unconstrained(further)])
+    rows = np.arange(draws) * len(points) // draws
+    return Refined(points[rows], diagnostics | {"hmc_steps": chain.steps}, unmixed)
+
+
+def _judge(samples: dict[str, Floats]) -> tuple[dict[str, float], list[str]]:
+    health = convergence(samples).items()
+    r_hat = {name: float(np.nan_to_num(value, nan=np.inf).max()) for name, (value, _) in health}
+    ess = {name: float(np.nan_to_num(value).min()) for name, (_, value) in health}
+    unmixed = [name for name in samples if r_hat[name] > _MAX_R_HAT or ess[name] < _MIN_ESS]
+    return {"r_hat": max(r_hat.values()), "ess": min(ess.values())}, unmixed
