@@ -20,6 +20,9 @@ class Fitting:
     dequantise
         Whether rounded times are spread over their ticks, in fitting, scoring and forecasting.
         A model needs it if its rate can fall at an event and recover before the next tick.
+    many_modes
+        Whether the posterior has so many modes that a short chain cannot mix. SVI then warns of a
+        failed check at once, and does not try one.
     """
 
     default: str = "svi"
@@ -27,6 +30,7 @@ class Fitting:
     options: Mapping[str, Any] = field(default_factory=dict)
     own_methods: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     dequantise: bool = False
+    many_modes: bool = False
 
     def with_options(self, **options: Any) -> "Fitting":
         """Return the record with these defaults too."""

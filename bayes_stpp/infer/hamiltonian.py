@@ -23,10 +23,10 @@ _WINDOWS = (100, 200)
 #: The last stretch only tunes the step size.
 _SETTLING = 100
 WARM_UP = sum(_WINDOWS) + _SETTLING
-_TARGET_ACCEPT = 0.85
+_TARGET_ACCEPT = 0.9
 _FIRST_STEP, _MAX_STEP = 0.3, 0.8
 #: The momentum is forgotten in this time. A standard normal's period is 2π.
-_MOMENTUM_MEMORY = 2.5
+_MOMENTUM_MEMORY = 3.0
 #: Every so many steps the step size is redrawn between these multiples, to get through a funnel's
 #: neck.
 _JITTER_EVERY, _JITTER = 10, (0.4, 1.4)

@@ -22,8 +22,9 @@ MIN_GRADIENTS = WARM_UP + _FIRST_STRETCH
 _MIN_ESS = 100
 #: The chain is judged by its quarters, which at that effective size give 1.02 by chance alone.
 _MAX_R_HAT = 1.05
-#: A chain with a smaller effective size has hardly moved, and the guide's draws are the better.
-_STUCK_ESS = 15
+#: If most parameters have a smaller effective size, the chain has hardly moved, and the guide's
+#: draws are the better.
+_STUCK_ESS = 25
 
 
 class Refined(NamedTuple):
@@ -32,11 +33,7 @@ class Refined(NamedTuple):
     points: Floats
     diagnostics: dict[str, float]
     unmixed: list[str]
-
-    @property
-    def is_stuck(self) -> bool:
-        """Whether the draws are worse than none."""
-        return self.diagnostics["ess"] < _STUCK_ESS
+    is_stuck: bool
 
     @property
     def problems(self) -> list[str]:
@@ -75,19 +72,21 @@ def refine(
         chain.warm_up()
         points = unconstrained(chain.sample(max(_FIRST_STRETCH // stride, draws), stride))
         while True:
-            diagnostics, unmixed = _judge({n: points[None, :, objective.sites[n]] for n in judged})
-            at_best = diagnostics["ess"] * (gradients - WARM_UP) / (chain.steps - WARM_UP)
+            r_hat, ess = _health({name: points[None, :, objective.sites[name]] for name in judged})
+            unmixed = [name for name in judged if r_hat[name] > _MAX_R_HAT or ess[name] < _MIN_ESS]
+            at_best = min(ess.values()) * (gradients - WARM_UP) / (chain.steps - WARM_UP)
             if not unmixed or at_best < _MIN_ESS or chain.steps + _STRETCH > gradients:
                 break
             further = chain.sample(math.ceil(_STRETCH / stride), stride)
             points = np.concatenate([points, unconstrained(further)])
     rows = np.arange(draws) * len(points) // draws
-    return Refined(points[rows], diagnostics | {"hmc_steps": chain.steps}, unmixed)
+    diagnostics = {"r_hat": max(r_hat.values()), "ess": min(ess.values()), "hmc_steps": chain.steps}
+    is_stuck = bool(np.median(list(ess.values())) < _STUCK_ESS)
+    return Refined(points[rows], diagnostics, unmixed, is_stuck)
 
 
-def _judge(samples: dict[str, Floats]) -> tuple[dict[str, float], list[str]]:
+def _health(samples: dict[str, Floats]) -> tuple[dict[str, float], dict[str, float]]:
+    """Return each parameter's worst R-hat and least effective size."""
     health = convergence(samples).items()
     r_hat = {name: float(np.nan_to_num(value, nan=np.inf).max()) for name, (value, _) in health}
-    ess = {name: float(np.nan_to_num(value).min()) for name, (_, value) in health}
-    unmixed = [name for name in samples if r_hat[name] > _MAX_R_HAT or ess[name] < _MIN_ESS]
-    return {"r_hat": max(r_hat.values()), "ess": min(ess.values())}, unmixed
+    return r_hat, {name: float(np.nan_to_num(value).min()) for name, (_, value) in health}

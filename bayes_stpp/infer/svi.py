@@ -86,9 +86,11 @@ def run(
         diagnostics["margin_misfit"] = max(misfits.values())
 
     problems = _complaints(converged, diagnostics, misfits)
-    has_nuts = "nuts" in fitting_of(objective.program.model).methods
+    fitting = fitting_of(objective.program.model)
+    has_nuts = "nuts" in fitting.methods
+    can_mix = has_nuts and _is_exact(objective) and not fitting.many_modes
     spare = 2 * (allowed - steps)
-    if problems and has_nuts and _is_exact(objective) and spare >= refinement.MIN_GRADIENTS:
+    if problems and can_mix and spare >= refinement.MIN_GRADIENTS:
         judged = _summarised(objective) or list(objective.sites)
         given = objective, whitening, training.guide, judged, draws, spare
         refined = refinement.refine(*given, rng, progress)

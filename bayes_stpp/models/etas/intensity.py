@@ -28,7 +28,7 @@ from bayes_stpp.intensities.paths import Launch, Paths, Step, params_at
 from bayes_stpp.models.etas import power_law
 from bayes_stpp.models.etas.far_field import FarField
 from bayes_stpp.models.etas.magnitudes import Magnitudes
-from bayes_stpp.models.etas.omori import Omori
+from bayes_stpp.models.etas.omori import MAX_EXPONENT, Omori
 from bayes_stpp.models.hawkes.intensity import points
 from bayes_stpp.ops.arrays import Floats, Ints, choose, tensor
 
@@ -44,7 +44,8 @@ _KERNEL = (
 
 def omori(params: Params, precise: bool = False) -> Omori:
     """Build the kernel in time of an event of the least magnitude."""
-    return Omori(params["omori_offset"], params["omori_exponent"], params["omori_taper"], precise)
+    exponent = params["omori_exponent"].clamp(max=MAX_EXPONENT)
+    return Omori(params["omori_offset"], exponent, params["omori_taper"], precise)
 
 
 def _grown(least: Omori, params: Params, excess: Tensor) -> Omori:
@@ -53,6 +54,7 @@ def _grown(least: Omori, params: Params, excess: Tensor) -> Omori:
         return least
     offset = least.offset * torch.exp(params["omori_offset_growth"] * excess)
     exponent = least.exponent * torch.exp(params["omori_exponent_growth"] * excess)
+    exponent = exponent.clamp(max=MAX_EXPONENT)
     return replace(least, offset=offset, exponent=exponent, nodes=least.log_nodes)
 
 

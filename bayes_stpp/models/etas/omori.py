@@ -20,6 +20,9 @@ from bayes_stpp.ops.arrays import tensor
 #: much over the taper. At exponents near 1 the first errs by 1e-5, and the second by 1e-10.
 _USUAL, _PRECISE = (0.65, 25.0, 3e-4), (0.36, 35.0, 1e-4)
 _MAX_TERMS = 200
+#: Up to this exponent the rule errs by under 1%. Far beyond it the normaliser is much too small,
+#: and an optimiser would find a likelihood without bound there.
+MAX_EXPONENT = 6.0
 #: Factors below exp(-200) would only slow the processor down.
 _STEEPEST = 200.0
 

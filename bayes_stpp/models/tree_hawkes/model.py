@@ -141,6 +141,7 @@ class TreeHawkes(OnBackground):
 
     def fitting_for(self, program: Program | None) -> Fitting:
         fitting = replace(super().fitting_for(program), dequantise=not self._additive)
+        fitting = replace(fitting, many_modes=self.depth > 1)
         if self.depth > 2:
             # Borders creep along flat valleys for thousands of steps, to no visible effect.
             fitting = fitting.with_options(tolerance=2**self.depth / 50)

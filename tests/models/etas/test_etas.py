@@ -3,8 +3,11 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy import integrate
 
 import bayes_stpp as stpp
+from bayes_stpp.models.etas.intensity import delay_density
+from bayes_stpp.ops.arrays import tensor
 from experiments.etas.scale import TRUTH
 from tests.support import Z
 
@@ -123,3 +126,15 @@ def test_the_whole_plane_counts_every_aftershock():
         whole, float(params["branching"]) * np.exp(1.1 * excess) / mean, 1e-3
     )
     assert (inside < whole).all()
+
+
+@pytest.mark.parametrize(
+    ("exponent", "growth"), [(1.1, 0.0), (7.75, 1.6), (3.0, 0.5), (200.0, 0.0)]
+)
+@pytest.mark.parametrize("excess", [0.0, 3.0])
+def test_delays_have_a_density_wherever_an_optimiser_may_stray(exponent, growth, excess):
+    values = {"omori_offset": 1e-4, "omori_exponent": exponent, "omori_taper": 27.0}
+    values |= {"omori_offset_growth": 0.6, "omori_exponent_growth": growth}
+    lags = np.geomspace(1e-12, 1e3, 4000)
+    density = delay_density(tensor(lags), {name: tensor(v) for name, v in values.items()}, excess)
+    assert integrate.trapezoid(density.numpy(), lags) == pytest.approx(1, abs=0.01)
