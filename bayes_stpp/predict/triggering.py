@@ -5,6 +5,7 @@ import pandas as pd
 import torch
 
 from bayes_stpp.data.events import Events
+from bayes_stpp.distributions.process import continuous
 from bayes_stpp.errors import InputError
 from bayes_stpp.intensities.paths import count_draws, params_at
 from bayes_stpp.predict.forecast import PARAMETER_DRAWS
@@ -15,7 +16,8 @@ def triggering(fit: Posterior, events: Events | None = None) -> pd.DataFrame:
     """Tabulate the events in the window with their probabilities of each origin.
 
     ``background`` is the posterior mean of the background's share of the intensity at the event,
-    and ``triggered`` is the rest. A level factor multiplies both parts, so it drops out.
+    and ``triggered`` is the rest. The level's slow part counts with the background; the rest of the
+    level multiplies both, and drops out.
 
     Parameters
     ----------
@@ -26,20 +28,18 @@ def triggering(fit: Posterior, events: Events | None = None) -> pd.DataFrame:
     scored, model = data.scored, program.model
     shares = np.ones(len(scored))
     if not model.is_background:
-        base = None
-        if program.domain.bins is None:
-            base = program.intensity.log_background(data.table, scored)
-        if base is None:
+        none = scored[:0]
+        if program.domain.bins is not None or program.intensity.log_background(none, none) is None:
             raise InputError(
                 f"{model!r} is not a background plus the effects of single events, so no event is "
                 "one or the other. Fit an additive model, such as hawkes, etas or a "
                 "linear tree-hawkes."
             )
-        whole = program.intensity.log_rate(data.table, scored)
+        likelihood = continuous(program.on(data)).likelihood
         draws = spread_out(fit.draws, PARAMETER_DRAWS)
         each = (params_at(draws, index) for index in range(count_draws(draws)))
         with torch.no_grad():
-            total = sum((base(params) - whole(params)).exp().numpy() for params in each)
+            total = sum(likelihood.background_chances(params).numpy() for params in each)
         shares = np.minimum(total / count_draws(draws), 1.0)
     order = np.argsort(scored.time, kind="stable")
     frame = program.domain.decode(scored[order], data.window, data.sequences).to_frame()

@@ -1,9 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayes_stpp as stpp
 from tests.contract.cases import etas, tree
-from tests.support import random_frame
+from tests.support import as_dates, random_frame
 
 
 def test_hawkes_shares_match_the_formula_averaged_over_draws():
@@ -38,3 +39,14 @@ def test_poisson_events_are_all_background_and_other_models_are_refused():
     assert (stpp.triggering(stpp.fit("poisson", events, "map"))["background"] == 1).all()
     with pytest.raises(stpp.InputError, match="Fit an additive model"):
         stpp.triggering(stpp.fit("self-correcting", events, "map", steps=2))
+
+
+def test_a_lasting_rise_in_the_background_is_not_put_down_to_triggering():
+    rng = np.random.default_rng(0)
+    days = np.sort(np.concatenate([rng.uniform(0, 60, 600), rng.uniform(20, 60, 1600)]))
+    events = stpp.read_events(pd.DataFrame({"time": as_dates(days)}))
+    priors = {"rate": 10.0, "branching": 0.1, "time_scale": 0.5}
+    fit = stpp.fit(stpp.Hawkes(seasonality=[], priors=priors), events, "map", steps=20)
+    # The background has risen fivefold. Without that, a third of late events would look triggered.
+    late = stpp.triggering(fit)["triggered"].to_numpy()[days > 45]
+    assert late.mean() == pytest.approx(0.1, abs=0.05)
