@@ -80,11 +80,28 @@ class _Worded(Exception):
 
 
 class InputError(_Worded, ValueError):
-    """A mistake in a file or an option. The message names the cause and the remedy."""
+    """A mistake in a file or an option. The message names the cause and the remedy.
+    It is a ``ValueError``. The command line prints it and exits with status 2.
+
+    Examples
+    --------
+    >>> stpp.load_model("hawks")
+    Traceback (most recent call last):
+    bayes_stpp.errors.InputError: Unknown model 'hawks'. Did you mean 'hawkes'? ...
+    """
 
 
 class FitError(_Worded, RuntimeError):
-    """Inference could not go on, for instance because the loss is not finite."""
+    """Inference could not go on, for instance because the loss is not finite.
+    It is a ``RuntimeError``. The command line prints it and exits with status 1.
+
+    Examples
+    --------
+    >>> explosive = stpp.Hawkes(priors={"rate": 1, "branching": 2, "time_scale": 1})
+    >>> stpp.simulate(explosive, stpp.empty_events(0, 100), max_events=1000)
+    Traceback (most recent call last):
+    bayes_stpp.errors.FitError: The simulated path passed its budget of 1,000 events. ...
+    """
 
 
 class WorkerError(FitError):
@@ -92,11 +109,29 @@ class WorkerError(FitError):
 
 
 class DataWarning(_Worded, UserWarning):
-    """Rows were left out, or something was assumed about the data."""
+    """Rows were left out, or something was assumed about the data.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=stpp.DataWarning):
+    ...     west = stpp.read_events("pickups.csv", region="-74,40.74,-73.98,40.77")
+    >>> list(west.reading.dropped)
+    ['outside the region']
+    """
 
 
 class FitWarning(_Worded, UserWarning):
-    """A fit or a forecast should not be trusted as it stands."""
+    """A fit or a forecast should not be trusted as it stands.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=stpp.FitWarning):
+    ...     stpp.fit("hawkes", events, "map", steps=1)
+    Traceback (most recent call last):
+    bayes_stpp.errors.FitWarning: The optimiser had not converged ...
+    """
 
 
 def listing(items: Iterable[object], most: int = 30) -> str:

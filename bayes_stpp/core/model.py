@@ -43,7 +43,31 @@ class Derived:
 
 
 class Model(ReleasedHooks):
-    """The base of every model. A subclass gives ``design``, ``parameters`` and ``intensity``."""
+    """The base of every model. A subclass gives ``design``, ``parameters`` and ``intensity``.
+
+    A model holds options and priors, and no data or fitted state. Every model takes the options
+    below, as keywords.
+
+    Parameters
+    ----------
+    priors
+        By parameter name: a Pyro distribution, its text such as ``"Beta(2, 5)"``, or a number or
+        array that fixes the value. The other priors are scaled from the training events.
+    level
+        Whether the rate has a factor that follows lasting shifts, swings and outlying days. It is
+        on by default for dated events.
+    level_block
+        How often the level changes. By default a day; an hour for a window under 14 days; and a
+        hundredth of the window for events without dates.
+    min_scale
+        The least spatial scale in km. By default the data's resolution.
+
+    Examples
+    --------
+    >>> model = stpp.Hawkes(level=False, priors={"branching": "Beta(2, 5)"})
+    >>> model.spec()["priors"]
+    {'branching': 'Beta(2.0, 5.0)'}
+    """
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
@@ -150,7 +174,18 @@ class Model(ReleasedHooks):
         return (cls.__doc__ or "").strip().split("\n")[0]
 
     def bind(self, events: Events) -> Program:
-        """Return the Pyro program of this model for training events."""
+        """Return the Pyro program of this model for training events.
+
+        Parameters
+        ----------
+        events
+            The training events, from which the region and the default priors are worked out.
+
+        Returns
+        -------
+        Program
+            A callable Pyro model, which prints as its priors.
+        """
         return Program.of(self, events)
 
     def spec(self) -> dict[str, Any]:

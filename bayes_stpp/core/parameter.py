@@ -25,10 +25,16 @@ POSITIVE, UNIT, REAL = (0.0, math.inf), (0.0, 1.0), (-math.inf, math.inf)
 class Parameter:
     """One ``pyro.sample`` site, or a fixed value if ``prior`` is a number or a list.
 
-    Attributes
+    A model declares its parameters with these, in :meth:`Model.parameters`.
+
+    Parameters
     ----------
+    prior
+        A :class:`Prior`, or the fixed value.
     start
         Where optimisation begins.
+    meaning, unit
+        What a summary says of it.
     dims
         The labels along each axis, by the axis's name in ArviZ.
     support
@@ -58,6 +64,12 @@ class Parameter:
     absent
         The value that a distribution takes if a user's own model leaves it out. One that is added
         to a released model needs it, so that older programs still run.
+
+    Examples
+    --------
+    >>> delay = stpp.Parameter(stpp.Prior("Gamma", 2, 1), 2.0, "mean delay", "days", floor=0.5)
+    >>> delay.describe()
+    'Gamma(2, 1) in (0.5, inf)'
     """
 
     prior: Any

@@ -31,7 +31,20 @@ def _signature(family: str) -> inspect.Signature:
 
 @dataclass(frozen=True, init=False, repr=False)
 class Prior:
-    """A family of Pyro distributions and its arguments, which are numbers or nested lists."""
+    """A family of Pyro distributions and its arguments, which are numbers or nested lists.
+
+    Parameters
+    ----------
+    family
+        The distribution's name in Pyro, such as ``"Beta"``, ``"Gamma"`` or ``"LogNormal"``.
+    *arguments, **named
+        Its arguments, as Pyro takes them.
+
+    Examples
+    --------
+    >>> stpp.Prior("Gamma", 2, rate=4)
+    Gamma(2, 4)
+    """
 
     family: str
     arguments: tuple[Any, ...]

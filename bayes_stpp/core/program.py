@@ -33,9 +33,29 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Program:
-    """Call it, with no arguments, as a Pyro model: stock ``SVI``, ``NUTS`` and ``poutine`` work.
+    """A model bound to training events: an ordinary Pyro model, made by :meth:`Model.bind`.
 
-    Each learned parameter is a sample site of its own name, and the data is the site ``"events"``.
+    Call it with no arguments: stock ``SVI``, ``NUTS`` and ``poutine`` work. Each learned parameter
+    is a sample site of its own name, and the data is the site ``"events"``.
+
+    Attributes
+    ----------
+    model, events
+        What was bound.
+    domain
+        The clock, region, marks and resolution that the training events fix.
+    design
+        All else that the model worked out from them before inference.
+    level
+        The layout of the level's blocks, if the level is on.
+
+    Examples
+    --------
+    >>> import pyro
+    >>> program = stpp.Hawkes().bind(events)
+    >>> trace = pyro.poutine.trace(program).get_trace()
+    >>> "branching" in trace.nodes
+    True
     """
 
     model: "Model"

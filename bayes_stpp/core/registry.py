@@ -36,7 +36,18 @@ def _classes() -> dict[str, type[Model]]:
 
 
 def model_names() -> list[str]:
-    """List the registered models."""
+    """List the registered models.
+
+    Returns
+    -------
+    list
+        Their names in alphabetical order, those of your own subclasses of :class:`Model` included.
+
+    Examples
+    --------
+    >>> "hawkes" in stpp.model_names()
+    True
+    """
     return sorted(_classes())
 
 
@@ -58,9 +69,24 @@ def build_model(spec: Mapping[str, Any]) -> Model:
 def load_model(source: str | os.PathLike[str] | Mapping[str, Any] | Model, **options: Any) -> Model:
     """Build a model from its name, a TOML spec file or a spec.
 
-    A spec has ``model``, then the options, either at the top or in a table ``[options]``, and a
-    table ``[priors]``. Keyword ``options`` take precedence; a dotted key such as
-    ``"priors.branching"`` sets one entry of a table.
+    Parameters
+    ----------
+    source
+        A name, a file, a mapping or a model. A spec has ``model``, then the options, either at the
+        top or in a table ``[options]``, and a table ``[priors]``.
+    **options
+        Options that take precedence. A dotted key such as ``"priors.branching"`` sets one entry of
+        a table.
+
+    Returns
+    -------
+    Model
+        The model, not yet fitted.
+
+    Examples
+    --------
+    >>> stpp.load_model("tree-hawkes", depth=2)
+    TreeHawkes(depth=2)
     """
     if isinstance(source, Model):
         spec = source.spec()

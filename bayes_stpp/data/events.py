@@ -81,10 +81,16 @@ class Events:
     ----------
     time
         Days, as ``clock`` defines them.
+    window
+        When the events were observed, for each sequence.
+    clock
+        What turns dates into numbers, and back.
     place
         ``[events, 2]`` in the file's coordinates, which ``crs`` names.
     region
         Where events are observed. If ``None``, a fit infers it from its training events.
+    mark, magnitude, sequence
+        Each event's type, size and sequence, or ``None``.
     count
         In binned data, the number of events that each row stands for.
     open_ended
@@ -95,6 +101,16 @@ class Events:
         If times are known only to the month, quarter or year, the months in that period; else 0.
     context
         Outside information by name, such as ``"time_covariates"``.
+    reading
+        How the file was read: its ``columns``, ``notes`` and ``dropped`` rows.
+
+    Examples
+    --------
+    >>> train, test = events.split("2021-03-15")
+    >>> len(train) + len(test) == len(events)
+    True
+    >>> list(test.to_frame())
+    ['time', 'longitude', 'latitude']
     """
 
     time: Floats
@@ -186,7 +202,18 @@ class Events:
         return replace(self, place=place, crs=region.crs, region=region, reading=reading).take(kept)
 
     def between(self, start: TimeLike | None = None, end: TimeLike | None = None) -> "Events":
-        """Score ``[start, end)``: earlier events become history, and later ones are removed."""
+        """Score ``[start, end)``: earlier events become history, and later ones are removed.
+
+        Parameters
+        ----------
+        start, end
+            Dates or numbers; by default the window's own ends.
+
+        Returns
+        -------
+        Events
+            The events in the new window.
+        """
         first, last = (None if time is None else self.clock.time(time) for time in (start, end))
         events = self.within(first, last)
         if events.window.duration <= 0:
@@ -224,7 +251,18 @@ class Events:
         )
 
     def split(self, time: TimeLike) -> tuple["Events", "Events"]:
-        """Cut the window in two. The second part keeps the first as its history."""
+        """Cut the window in two. The second part keeps the first as its history.
+
+        Parameters
+        ----------
+        time
+            A date or number inside the window.
+
+        Returns
+        -------
+        tuple
+            The events before ``time``, and those from it on.
+        """
         if not self.start < self.clock.time(time) < self.end:
             raise InputError(f"Cannot split at {time}: the events run from {self.span}.")
         return self.between(end=time), self.between(start=time)
@@ -260,7 +298,18 @@ class Events:
         return replace(self, window=window, **columns)
 
     def to_frame(self, history: bool = False) -> pd.DataFrame:
-        """Return the events in the window, or all of them, in a form that reads back."""
+        """Return the events in the window, or all of them, in a form that reads back.
+
+        Parameters
+        ----------
+        history
+            Whether to include the events before the window.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row an event, with the coordinates of the file.
+        """
         events = self if history else self.take(self.scored)
         frame = pd.DataFrame({"time": self.clock.stamps(events.time)})
         if events.place is not None:

@@ -20,6 +20,18 @@ class Table:
 
     Time is in days, x and y in kilometres, and marks and sequences are numbered from 0.
     In binned data a row stands for ``counts`` events, at the start of their bin.
+
+    Attributes
+    ----------
+    values
+        The array, whose columns are time, x, y, mark, magnitude and sequence.
+    counts
+        The events that each row stands for; ``None`` for single events.
+
+    Examples
+    --------
+    >>> stpp.Table.of([0.5, 2.0], mark=1).mark.tolist()
+    [1, 1]
     """
 
     values: Floats

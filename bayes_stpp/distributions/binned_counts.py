@@ -16,9 +16,11 @@ from bayes_stpp.intensities.paths import Budget
 
 
 class BinnedCounts(ProcessDistribution):
-    """The distribution of the trips of every pair in a window of bins, given those before it.
+    r"""The distribution of the trips of every pair in a window of bins, given those before it.
 
-        log p(counts) = Σ_t log p(counts[t] | counts[:t], history)
+    .. math::
+
+        \log p(n) = \sum_t \log p(n_t \mid n_1, \ldots, n_{t-1}, \text{history})
 
     A value is a float64 tensor ``[bins, pairs]``, with pairs in the order of ``domain.marks``.
     Counts are negative binomial if the model has a ``dispersion``, and else Poisson.
@@ -33,6 +35,12 @@ class BinnedCounts(ProcessDistribution):
         The most trips that one sample may hold.
     validate_args
         Whether invalid parameters raise an error. By default as ``pyro.enable_validation`` says.
+
+    Examples
+    --------
+    >>> program = stpp.SIHP().bind(stpp.read_events("trips-1.csv.gz", bin="6h"))
+    >>> counts = stpp.BinnedCounts(program.process, program.starts()[0])
+    >>> log_likelihood = counts.log_prob(program.observed)
     """
 
     process: BinnedProcessLike

@@ -16,9 +16,12 @@ from bayes_stpp.intensities.paths import Budget
 
 
 class PointProcess(ProcessDistribution):
-    """The distribution of the events in a window, given those before it.
+    r"""The distribution of the events in a window, given those before it.
 
-        log p(events) = Σ_i log λ(t_i, s_i, k_i) - ∫∫ Σ_k λ(t, s, k) ds dt
+    .. math::
+
+        \log p(\text{events}) = \sum_i \log \lambda(t_i, s_i, k_i)
+        - \iint \sum_k \lambda(t, s, k) \, ds \, dt
 
     A value is a float64 tensor ``[events, 6]`` with the columns time (days), x and y (km), mark,
     magnitude and sequence. Its rows may be in any order. Their number varies, so ``log_prob``
@@ -34,6 +37,14 @@ class PointProcess(ProcessDistribution):
         The most events that :meth:`sample` may draw for one sequence.
     validate_args
         Whether invalid parameters raise an error. By default as ``pyro.enable_validation`` says.
+
+    Examples
+    --------
+    >>> import torch
+    >>> program = stpp.Poisson().bind(stpp.empty_events(0, 10))
+    >>> process = stpp.PointProcess(program.process, {"rate": torch.tensor(2.0)})
+    >>> round(process.log_prob(program.observed).item(), 6)  # No events, where 20 are expected.
+    -20.0
     """
 
     support = constraints.independent(constraints.real, 2)

@@ -43,18 +43,33 @@ def alerts(
 ) -> pd.DataFrame:
     """List the bins and cells whose count was too high for the forecast made just before them.
 
-    The columns are ``start, end, cell, observed, mean, p_value``, where ``p_value`` is the
-    forecast's chance of at least the observed count. Rows are chosen by Benjamini and Hochberg's
-    rule over all the bins and cells of the call; ``attrs["checked"]`` is their number.
+    Rows are chosen by Benjamini and Hochberg's rule over all the bins and cells of the call.
 
     Parameters
     ----------
+    fit
+        A fitted model.
+    events
+        The record, with the events to check.
     start, end
         The span to check; by default from the end of training to that of the events.
+    every, by, min_magnitude, draws, seed, max_events, workers
+        As for :func:`forecast`.
     rate
-        The expected share of listed rows that are false alarms. If nothing unusual happened, it
-        bounds the chance that anything is listed. The other arguments are those of
-        :func:`bayes_stpp.forecast`.
+        The false-discovery rate: a bound on the expected share of listed rows that are false
+        alarms. If nothing unusual happened, it bounds the chance that anything is listed.
+    progress
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``start, end, cell, observed, mean, p_value``, where ``p_value`` is the forecast's chance of
+        at least the observed count. ``attrs["checked"]`` is the number of counts checked.
+
+    Examples
+    --------
+    >>> flagged = stpp.alerts(fit, events, start="2021-03-19", by="grid:2x2")
     """
     if not 0 < rate < 1:
         raise InputError(f"--rate is a share between 0 and 1, such as 0.05, not {rate:g}.")

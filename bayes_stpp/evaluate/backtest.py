@@ -53,6 +53,8 @@ class Backtest:
         All origins' bins in a row. Draws are one path only within an origin.
     baseline
         The same for Poisson counts about the training window's seasonal mean.
+    observed
+        What happened, ``[bins, cells]``.
     origin
         The number of the origin that each bin was forecast from.
     recorded
@@ -63,6 +65,11 @@ class Backtest:
         The hit rate, PAI and PEI* of the model and its rivals, if the cells are places.
     top
         The number of cells that those figures take as hot spots at each origin.
+
+    Examples
+    --------
+    >>> trial = stpp.backtest(fit, events, horizon="2d", every="1d", draws=100)
+    >>> skill = 1 - trial.metrics["crps"] / trial.rivals["moving average"].metrics["crps"]
     """
 
     forecast: Forecast
@@ -143,12 +150,36 @@ def backtest(
 ) -> Backtest:
     """Move the origin from ``start`` to ``end`` by ``horizon``, showing only earlier events.
 
-    The span defaults to the part of the events' window that follows training. Parameters stay
-    fixed unless ``refit`` is given, which updates them at every so many origins. Origins are
-    shared among the ``workers``. The other arguments are those of :func:`bayes_stpp.forecast`.
+    Parameters
+    ----------
+    fit
+        A fitted model.
+    events
+        The record, which should reach at least one horizon past the training window.
+    horizon, every, by, min_magnitude, draws, seed, max_events
+        As for :func:`forecast`.
+    start, end
+        By default the part of the events' window that follows training.
+    refit
+        Update the parameters at every so many origins. By default they stay fixed.
+    progress
+        Whether to show progress on standard error.
+    workers
+        Where the origins run: a number of processes, or a Dask scheduler's address.
+    top
+        If the cells are places, how many at each origin are scored as hot spots. By default a
+        hundredth of the cells that touch the region; 0 leaves those figures out.
 
-    If the cells are places, the ``top`` ones at each origin are scored as hot spots. By default
-    they are a hundredth of the cells that touch the region; 0 leaves those figures out.
+    Returns
+    -------
+    Backtest
+        The forecasts and their errors, beside those of a seasonal mean and a moving average.
+
+    Examples
+    --------
+    >>> trial = stpp.backtest(fit, events, horizon="2d", every="1d", draws=100)
+    >>> list(trial.summary().index)
+    ['model', 'seasonal mean', 'moving average']
     """
     program, data = observe(fit.program, events)
     clock, cells, length = (

@@ -42,12 +42,20 @@ class Comparison:
 
     Attributes
     ----------
+    fits, scores, backtests
+        Each candidate's, by name.
     table
         Best first, by log-likelihood where that is comparable and else by CRPS. A column ending
         in ``_diff`` is the difference from the first row, and ``_se`` its block-bootstrap error.
         ``hot_spots`` is the share of events in the tenth of cells with the highest forecasts.
     weights
         The mixture of candidates with the lowest CRPS in the comparison.
+
+    Examples
+    --------
+    >>> ranked = stpp.compare([fit, "poisson"], events, horizon="2d", draws=100)
+    >>> winner = ranked.best
+    >>> stacked = ranked.forecast(events, horizon="2d")
     """
 
     fits: dict[str, Fit]
@@ -111,14 +119,34 @@ def compare(
     candidates
         Fits, fit files, models, names or specs; a mapping gives them names. Those that are not
         fitted yet are fitted to the events of the window before ``start``.
-    start
-        By default where the fits end, or else where the last fifth of the window begins.
+    events
+        The whole record.
+    horizon, every, by, draws, seed
+        As for :func:`forecast`.
+    start, end
+        By default from where the fits end, or else from where the last fifth of the window begins,
+        to the end of the events.
     grid
         Values to try for some options, as in ``{"depth": [2, 3, 4]}``. Each unfitted candidate is
         tried with every combination. What is chosen so is flattered by this window, so keep a
         later one for the final test.
+    method
+        How to fit the candidates; by default each one's own choice.
+    progress
+        Whether to show progress on standard error.
     workers
         Where the candidates run: a number of processes, or a Dask scheduler's address.
+
+    Returns
+    -------
+    Comparison
+        The ranking, with each candidate's fit.
+
+    Examples
+    --------
+    >>> ranked = stpp.compare([fit, "poisson"], events, horizon="2d", draws=100)
+    >>> sorted(ranked.fits)
+    ['hawkes', 'poisson']
     """
     named = _candidates(candidates, grid or {})
     fitted = [item for item in named.values() if isinstance(item, Fit)]

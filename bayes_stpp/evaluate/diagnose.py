@@ -30,10 +30,25 @@ def diagnose(
 
     Parameters
     ----------
+    fit
+        A fitted model.
     events
         By default the training events. Held-out ones make a sterner test.
     backtest
         Adds a check that its intervals hold.
+    seed
+        The same seed gives the same result.
+
+    Returns
+    -------
+    bayes_stpp.evaluate.check.Diagnosis
+        A mapping from names to checks, each with ``passed``, a ``sentence`` and ``statistics``. Its
+        ``failed`` lists the names of those that did not pass.
+
+    Examples
+    --------
+    >>> checks = stpp.diagnose(fit)
+    >>> advice = [checks[name].sentence for name in checks.failed]
     """
     program, data = observe(fit.program, events)
     if not len(data.scored):

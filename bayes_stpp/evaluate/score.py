@@ -19,16 +19,25 @@ _DRAWS = 400
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """Nats per event, of events per day per km². Higher is better.
+    """A log predictive density in nats per event, of events per day per km². Higher is better.
 
     Attributes
     ----------
+    events
+        The number of events that were scored.
+    log_likelihood
+        The score, which ``float`` also gives.
     temporal, spatial
         The part due to the times, and the rest: places and any marks. Only for events in space.
     magnitude
         The log density of the magnitudes, which is no part of ``log_likelihood``.
     blocks
         The events and total log density of each block, from which errors can be estimated.
+
+    Examples
+    --------
+    >>> list(stpp.score(fit, test).to_dict())
+    ['events', 'log_likelihood', 'temporal', 'spatial']
     """
 
     events: int
@@ -54,6 +63,25 @@ def score(
 
     Each block of time scores the log of its likelihood's mean over the posterior. For a point
     estimate that is the plug-in value.
+
+    Parameters
+    ----------
+    fit
+        A fitted model.
+    events
+        The events to score, with their history.
+    start, end
+        Another window than the events' own.
+
+    Returns
+    -------
+    Score
+        The log predictive density in nats per event. Scores compare only within one region.
+
+    Examples
+    --------
+    >>> stpp.score(fit, test).events == len(test)
+    True
     """
     if start is not None or end is not None:
         events = events.between(start, end)

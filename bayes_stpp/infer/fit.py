@@ -24,24 +24,38 @@ from bayes_stpp.ops.arrays import Floats
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """A program with draws of its parameters.
+    """A model's training events, with draws of its parameters.
+
+    :func:`fit`, :func:`load` and :meth:`from_draws` make one. It prints as its summary and checks.
 
     Attributes
     ----------
+    program
+        The model, bound to the training events.
     method
         ``"map"``, ``"svi"``, ``"nuts"``, a family's own, or ``"external"`` for a user's draws.
+    seed, options
+        Those that it was fitted with.
     samples
         The learned parameters by name, ``[chains, draws, *shape]``.
     is_point
         Whether ``samples`` holds a single estimate and not a posterior.
     stats
         The sampler's statistics, ``[chains, draws]``.
+    diagnostics
+        Numbers that describe the whole run, such as ``"seconds"``.
     problems
         The reasons not to trust the fit; empty if the checks that ran all passed.
     losses
         The optimiser's loss at each step.
     guide
         The guide that ``pyro.infer.SVI`` trained, if that is what ran.
+
+    Examples
+    --------
+    >>> table = fit.summary()
+    >>> chance = (fit.draws["branching"] > 0.5).mean()
+    >>> fit.save("fit.nc")
     """
 
     program: Program
@@ -69,6 +83,11 @@ class Fit:
             ignored. A single draw makes a point estimate.
         chains
             The number of chains of equal length that lie end to end in the draws.
+
+        Returns
+        -------
+        Fit
+            A fit that forecasts, scores and saves like any other.
         """
         samples = read_draws(program, draws, chains)
         fit = cls(program, EXTERNAL, 0, samples)
@@ -101,7 +120,7 @@ class Fit:
 
     @cached_property
     def draws(self) -> Draws:
-        """Every parameter, fixed ones too, with the chains joined: ``[draws, *shape]``."""
+        """Every parameter, fixed ones too, as ``[draws, *shape]`` with the chains joined."""
         count = self.shape[0] * self.shape[1]
         return {
             name: parameter.draw(count, seed=0).numpy()
@@ -145,11 +164,29 @@ class Fit:
         return groups.container(groups.readable(self, names))
 
     def summary(self, everything: bool = False) -> pd.DataFrame:
-        """Tabulate the main parameters, or ``everything``, in days and kilometres."""
+        """Tabulate the main parameters, or ``everything``, in days and kilometres.
+
+        Parameters
+        ----------
+        everything
+            Whether to include every parameter, such as the cycles' coefficients.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The posterior mean, sd and 5% and 95% quantiles, or the point estimate. For NUTS it has
+            R-hat and the effective sample size too.
+        """
         return summary.table(self, everything)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one netCDF file that :func:`load` and ``arviz.from_netcdf`` both open."""
+        """Write one netCDF file that :func:`load` and ``arviz.from_netcdf`` both open.
+
+        Parameters
+        ----------
+        path
+            The file. It holds the training events, so treat it as you would the data.
+        """
         record = {name: getattr(self, name) for name in _RECORDED}
         fit_file.write(path, self.program, record, self.groups)
 
@@ -170,7 +207,23 @@ _RECORDED = ("method", "seed", "is_point", "diagnostics", "problems", "options",
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that :meth:`Fit.save` wrote. Nothing in the file is executed."""
+    """Open a fit that :meth:`Fit.save` wrote. Nothing in the file is executed.
+
+    Parameters
+    ----------
+    path
+        The file, from this release or an earlier one.
+
+    Returns
+    -------
+    Fit
+        The fit, with its training events.
+
+    Examples
+    --------
+    >>> stpp.load("fit.nc").model.name
+    'hawkes'
+    """
     program, record, stored = fit_file.read(path)
     learned = [name for name, parameter in program.parameters.items() if not parameter.fixed]
     if record["is_point"]:

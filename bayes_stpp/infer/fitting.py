@@ -58,28 +58,75 @@ def fit(
     model
         A model, its name, or a spec. A bound program keeps the priors, region and surface that it
         took from other events.
+    events
+        The training events, from :func:`read_events`. Their history excites, and is not scored.
     method
-        ``"map"``, ``"svi"`` or ``"nuts"``; by default the model's own choice.
+        ``"map"``, ``"svi"`` or ``"nuts"``, or ``"admm"`` for :class:`SIHP`; by default the model's
+        own choice.
     guide
         Run ``pyro.infer.SVI`` with this guide, in place of the built-in variational method. It is
         an autoguide's class or name, a function that builds a guide from a model, or a guide that
         takes no arguments and samples each learned parameter.
+    seed
+        The same seed gives the same result.
     init
         An earlier fit to start from.
+    progress
+        Whether to show progress on standard error.
     checkpoint
         A file in which to log the work. Running the same fit again resumes from it, with the
         same result as if it had never stopped. Delete it once the fit is saved.
     workers
         Where the chains of NUTS run: a number of processes, or a Dask scheduler's address.
     **options
-        ``draws``, ``chains``, ``warmup``, ``target_accept``, ``steps``, ``batch_size``,
-        ``optimizer``, ``tolerance``, ``adam_steps``, ``learning_rate`` and
-        ``random_quadrature``.
+        Any of those below. A model may have other defaults, in its ``fitting.options``.
+
+    Other Parameters
+    ----------------
+    draws
+        Posterior draws: in all for SVI (up to 1,000), and in each chain for NUTS (400).
+    chains
+        The number of chains of NUTS (4).
+    warmup
+        The adaptation steps of each chain (200).
+    target_accept
+        The acceptance rate that NUTS adapts to (0.85). Raise it if transitions diverge.
+    steps
+        The most steps of SVI (3,000; with a ``guide``, 1,500), or of the optimiser if the method is
+        MAP (2,000).
+    batch_size
+        The events in one minibatch of SVI or Adam (100,000). Smaller data is not divided.
+    optimizer
+        How the mode is found: ``"lbfgs"``, or ``"adam"``, which suits networks.
+    tolerance
+        L-BFGS has converged when ten steps gain less than this many nats in all (0.001).
+    adam_steps
+        The steps that Adam takes to find the mode (2,000).
+    learning_rate
+        Adam's learning rate (0.01).
+    random_quadrature
+        Whether training draws fresh quadrature nodes and spreads rounded times afresh, for the
+        models that can. By default it does if the optimiser is Adam. NUTS never does.
+
+    Returns
+    -------
+    Fit
+        Draws from the posterior, or a point estimate.
+
+    Raises
+    ------
+    FitError
+        If inference cannot go on, for instance because the loss is not finite.
 
     Warns
     -----
     FitWarning
         For each reason not to trust the result. ``Fit.problems`` keeps them.
+
+    Examples
+    --------
+    >>> fit = stpp.fit("hawkes", train)
+    >>> lower, upper = fit.summary().loc["branching", ["5%", "95%"]]
     """
     began = time.perf_counter()
     bound = model if isinstance(model, Program) else None
@@ -134,8 +181,30 @@ def fit(
 def update(earlier: Fit, events: Events, *, progress: bool = True, **options: Any) -> Fit:
     """Refit on the training events and newer ones, starting from an earlier fit.
 
-    The window grows to the end of ``events``, which may repeat the earlier events or follow on
-    from them. Independent sequences must all be given again. The region stays the same.
+    The region stays the same. To forecast from newer events, :func:`forecast` needs no refit.
+
+    Parameters
+    ----------
+    earlier
+        The fit to bring up to date.
+    events
+        The window grows to their end. They may repeat the earlier events or follow on from them.
+        Independent sequences must all be given again.
+    progress
+        Whether to show progress on standard error.
+    **options
+        Those of :func:`fit`; by default those of the earlier fit, with its method and seed.
+
+    Returns
+    -------
+    Fit
+        A new fit. The earlier one is unchanged.
+
+    Examples
+    --------
+    >>> newer = stpp.update(fit, events)
+    >>> newer.program.events.span == events.span
+    True
     """
     trained = earlier.program.events
     earlier.program.domain.check(events)

@@ -56,6 +56,17 @@ class Intensity(ABC):
     work that does not depend on parameters, and returns a :data:`Term`. ``events`` are sorted by
     sequence and time, and act only on strictly later times of their own sequence; ``queries``
     are any points, in any order.
+
+    Examples
+    --------
+    A subclass gives ``log_rate``, ``total_rate``, ``integral`` and ``paths``; see
+    :doc:`/docs/adding-a-model`. To evaluate one:
+
+    >>> import torch
+    >>> program = stpp.Poisson().bind(stpp.empty_events(0, 10))
+    >>> rate = program.intensity.total_rate(program.data.table, stpp.Table.of([1.0]))
+    >>> round(rate({"rate": torch.tensor(2.0, dtype=torch.float64)}).item(), 6)
+    2.0
     """
 
     #: The intensity is undefined before this time, so the level factor starts no earlier.

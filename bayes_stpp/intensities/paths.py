@@ -183,6 +183,28 @@ class ThinnedPaths(Paths):
     """Ogata's thinning, vectorised over paths. Each hook gets the numbers of the paths it is for.
 
     A subclass keeps whatever state its paths need, and updates it in :meth:`emit`.
+
+    Parameters
+    ----------
+    launch
+        The parameter draws, history, span and random generator that the paths start from.
+
+    Examples
+    --------
+    Paths of a constant rate, for :meth:`Intensity.paths` to return:
+
+    >>> class Steady(stpp.ThinnedPaths):
+    ...     def rate(self, path, time):
+    ...         return self.launch.draws["rate"][self.launch.draw[path]]
+    ...
+    ...     def bound(self, path, now, end):
+    ...         return self.rate(path, now), np.full(len(path), end)
+    ...
+    ...     def area(self, path, start, end):
+    ...         return self.rate(path, start) * (end - start)
+    ...
+    ...     def emit(self, path, time):
+    ...         return stpp.Table.of(time, sequence=path)
     """
 
     @abstractmethod

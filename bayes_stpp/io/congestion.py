@@ -53,11 +53,19 @@ def congestion_events(
         Episodes with less than this between them are one.
     missing
         A value, such as 0, that stands for no reading.
+    time, dayfirst
+        As for :func:`read_events`.
 
     Returns
     -------
-    ``time``, ``site`` and ``end``. An episode is an event only if the reading just before it shows
-    free flow; a warning counts those that began unseen.
+    pandas.DataFrame
+        ``time``, ``site`` and ``end``. An episode is an event only if the reading just before it
+        shows free flow; a warning counts those that began unseen.
+
+    Examples
+    --------
+    >>> onsets = stpp.congestion_events("speeds.csv", speed_below=30, lasting="15min")
+    >>> jams = stpp.read_events(onsets, site="site")
     """
     threshold = flow_above if speed_below is None else speed_below
     if threshold is None or None not in (speed_below, flow_above):

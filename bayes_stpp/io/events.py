@@ -29,8 +29,8 @@ def read_events(
 ) -> Events:
     """Read events from files, or from a table in memory.
 
-    Usual column names are recognised unaided. ``events.reading`` tells what was used, what was
-    assumed and which rows were left out.
+    Usual column names are recognised, and an option that is left out is worked out from the file.
+    ``events.reading`` tells what was used, what was assumed and which rows were left out.
 
     Parameters
     ----------
@@ -43,13 +43,103 @@ def read_events(
     like
         A fit, or other events, whose options and region are the defaults.
     **options
-        The command line's data options, such as ``time``, ``x``, ``y``, ``crs``, ``timezone``,
-        ``dayfirst``, ``region``, ``where``, ``mark``, ``sequence`` and ``covariates``.
+        Any of those below. They are the command line's data options, with ``_`` for ``-``.
+
+    Other Parameters
+    ----------------
+    time
+        The time column; a date and a time column; or columns of year, month, day and any hour.
+    timezone
+        The local time zone, such as ``"America/Chicago"``. Cycles follow its clock.
+    dayfirst
+        Whether 01/02/2020 is in February. It is needed only if the column allows both readings.
+    time_format
+        ``"number"``, ``"unix"``, ``"unix-ms"``, ``"excel"``, or a pattern such as ``"%y%m%d"``.
+    exclude
+        Stretches that were not recorded: ``"START/END"``, or a list of those or of pairs.
+    exclude_gaps
+        Take long gaps as not recorded. By default they count as observed and empty.
+    drop_last
+        Leave out the end of the record, such as ``"3d"``, if reports arrive late.
+    keep_strays
+        Keep times that lie far from all the rest.
+    x, y
+        The columns of longitude and latitude, or of easting and northing. ``x`` alone may name a
+        column of points.
+    crs
+        The coordinate system: a code such as ``"EPSG:3435"``, or ``"km"`` or ``"m"`` for a plane.
+    region
+        Where events are observed: a file of polygons, ``"W,S,E,N"`` or a shapely polygon. With
+        none, a fit takes the convex hull of its events.
+    space
+        If false, ignore the coordinates.
+    where
+        The rows to keep: ``"COL=VALUE"``, a list of those, or a mapping from columns to values.
+    mark
+        The column of each event's type.
+    site
+        The column of each event's site, in place of coordinates.
+    magnitude
+        The column of each event's size.
+    sequence
+        The column that divides the events into independent sequences.
+    own_windows
+        Observe each sequence only from just after its first event to its last.
+    drop_repeats
+        Drop rows that repeat an earlier one.
+    encoding
+        The text encoding, such as ``"cp1250"``.
+    decimal
+        The decimal mark, ``"."`` or ``","``.
+    sheet
+        The sheet of a workbook, the layer of a GeoPackage, or the file in a zip.
+    covariates
+        Numbers that may explain the rate, by time or by zone: a table, ``"FILE[:COL,COL]"``, or a
+        list with one of each kind.
+    holidays
+        A country or subdivision, such as ``"US"`` or ``"US-NY"``, or a file of dates.
+    map
+        A GeoTIFF, or a PNG or JPEG with a world file, for :class:`DeepMixture` and the report.
+    notices
+        Announcements for :class:`DeepMixture`: start, end, latitude, longitude and text.
+    network
+        Roads between sites for :class:`TrafficAttention`: from, to, length and any volume.
+    incidents
+        Incidents on those roads: start, site or place, and duration or end.
+    incident_duration
+        The duration of incidents that give none, such as ``"30min"``.
+    origin, destination
+        The columns of the nodes at which a trip starts and ends. These and the next three options
+        make the rows trips, to be counted by pair of nodes for :class:`SIHP`.
+    count
+        The column of how many trips each row stands for.
+    bin
+        The length of the bins that trips are counted in, such as ``"1h"``.
+    busiest
+        Keep only so many of the nodes, those with the most trips.
+    nodes
+        A table of the coordinates of the nodes or sites.
+
+    Returns
+    -------
+    Events
+        The events, sorted by time, with their window and any region.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, or could be read in two ways.
 
     Warns
     -----
     DataWarning
         If rows are left out, the record has long gaps, or the reading as a whole is in doubt.
+
+    Examples
+    --------
+    >>> events = stpp.read_events("pickups.csv", region="-74,40.74,-73.96,40.77")
+    >>> len(events)
+    160
     """
     model = like.program.events if hasattr(like, "program") else like
     chosen = read_options(options, model)

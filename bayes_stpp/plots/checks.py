@@ -19,7 +19,24 @@ _STATISTICS = {
 
 
 def qq_plot(check: Check, *, ax: Axes | None = None) -> Axes:
-    """Plot the ``time rescaling`` check: under the true model the curve stays in the band."""
+    """Plot the ``time rescaling`` check: under the true model the curve stays in the band.
+
+    Parameters
+    ----------
+    check
+        That entry of the result of :func:`~bayes_stpp.diagnose`.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> ax = stpp.plots.qq_plot(stpp.diagnose(fit)["time rescaling"])
+    """
     ax, uniforms = style.axes_or_new(ax, 4.5, 4), check.data["uniforms"]
     step = max(len(uniforms) // 500, 1)
     expected, band = (
@@ -42,7 +59,24 @@ def qq_plot(check: Check, *, ax: Axes | None = None) -> Axes:
 
 
 def cycle_plot(check: Check, *, ax: Axes | None = None) -> Axes:
-    """Plot the ``daily cycle`` or ``weekly cycle`` check."""
+    """Plot the ``daily cycle`` or ``weekly cycle`` check.
+
+    Parameters
+    ----------
+    check
+        That entry of the result of :func:`~bayes_stpp.diagnose`.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> ax = stpp.plots.cycle_plot(stpp.diagnose(fit)["daily cycle"])
+    """
     ax, labels = style.axes_or_new(ax, 5, 3.5), check.data["labels"]
     slots, step = np.arange(len(labels)), 1 if len(labels) < 10 else 4
     ax.bar(slots, check.data["expected"], color=style.BLUE, alpha=0.35, label="expected")
@@ -54,7 +88,24 @@ def cycle_plot(check: Check, *, ax: Axes | None = None) -> Axes:
 
 
 def residual_map(check: Check, *, ax: Axes | None = None) -> Axes:
-    """Plot the ``spatial residuals`` or ``mark residuals`` check, in standard deviations."""
+    """Plot the ``spatial residuals`` or ``mark residuals`` check, in standard deviations.
+
+    Parameters
+    ----------
+    check
+        That entry of the result of :func:`~bayes_stpp.diagnose`.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> ax = stpp.plots.residual_map(stpp.diagnose(fit)["spatial residuals"])
+    """
     cells, residuals, label = (
         check.data["cells"],
         check.data["residuals"],
@@ -81,7 +132,24 @@ def residual_map(check: Check, *, ax: Axes | None = None) -> Axes:
 
 
 def predictive_plot(check: Check, *, ax: Axes | None = None) -> Axes:
-    """Plot a ``prior predictive`` or ``posterior predictive`` check, relative to the data."""
+    """Plot a ``prior predictive`` or ``posterior predictive`` check, relative to the data.
+
+    Parameters
+    ----------
+    check
+        That entry of the result of :func:`~bayes_stpp.diagnose`.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> ax = stpp.plots.predictive_plot(stpp.diagnose(fit)["posterior predictive"])
+    """
     ax, observed = style.axes_or_new(ax, 5, 3), check.data["observed"]
     for row, (name, value) in enumerate(observed.items()):
         ratios = (check.data["simulated"][name] + 1e-3) / (value + 1e-3)
@@ -97,7 +165,25 @@ def predictive_plot(check: Check, *, ax: Axes | None = None) -> Axes:
 
 
 def pit_plot(check: Check, *, ax: Axes | None = None) -> Axes:
-    """Plot the PIT histogram of the ``interval coverage`` check. A U shape means too narrow."""
+    """Plot the PIT histogram of the ``interval coverage`` check. A U shape means too narrow.
+
+    Parameters
+    ----------
+    check
+        That entry of the result of :func:`~bayes_stpp.diagnose`, given a backtest.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> trial = stpp.backtest(fit, events, horizon="2d", every="1d", draws=100)
+    >>> ax = stpp.plots.pit_plot(stpp.diagnose(fit, backtest=trial)["interval coverage"])
+    """
     ax, shares = style.axes_or_new(ax, 5, 3.5), check.data["pit"]
     ax.bar(
         (np.arange(len(shares)) + 0.5) / len(shares),
@@ -113,7 +199,25 @@ def pit_plot(check: Check, *, ax: Axes | None = None) -> Axes:
 
 
 def coverage_plot(check: Check, *, ax: Axes | None = None) -> Axes:
-    """Plot the ``interval coverage`` check by level and lead time, with each level dashed."""
+    """Plot the ``interval coverage`` check by level and lead time, with each level dashed.
+
+    Parameters
+    ----------
+    check
+        That entry of the result of :func:`~bayes_stpp.diagnose`, given a backtest.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> trial = stpp.backtest(fit, events, horizon="2d", every="1d", draws=100)
+    >>> ax = stpp.plots.coverage_plot(stpp.diagnose(fit, backtest=trial)["interval coverage"])
+    """
     ax, table = style.axes_or_new(ax, 5, 3.5), check.data["coverage"]
     for level, colour, marker in zip(
         table, (style.GREY, style.GREEN, style.BLUE, style.ORANGE), "s^oD", strict=True
@@ -147,7 +251,26 @@ FIGURES: dict[str, tuple[Callable[..., Axes], ...]] = {
 
 
 def prior_posterior(fit: Fit, name: str, *, ax: Axes | None = None) -> Axes:
-    """Plot a scalar parameter's prior and posterior, each scaled to its own peak."""
+    """Plot a scalar parameter's prior and posterior, each scaled to its own peak.
+
+    Parameters
+    ----------
+    fit
+        A fit with a posterior.
+    name
+        The parameter.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> ax = stpp.plots.prior_posterior(fit, "branching")
+    """
     scalars = [key for key, values in fit.samples.items() if values.ndim == 2]
     if name not in scalars:
         raise unknown("scalar parameter", name, scalars)

@@ -17,7 +17,25 @@ _GLOW = LinearSegmentedColormap.from_list("", [to_rgba(style.ORANGE, 0), to_rgba
 
 
 def attention_map(fit: Posterior, *, ax: Axes | None = None) -> Axes:
-    """Draw the map in grey, coloured where the image network looks more than evenly."""
+    """Draw the map in grey, coloured where the image network looks more than evenly.
+
+    Parameters
+    ----------
+    fit
+        A fit of :class:`~bayes_stpp.DeepMixture` to events that were read with a ``map``.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> pickups = stpp.read_events("pickups.csv", map="map.png", notices="notices.csv")
+    >>> ax = stpp.plots.attention_map(stpp.fit("deep-mixture", pickups))
+    """
     found, domain = map_attention(fit), fit.program.domain
     region, pixel = domain.region, found.side / found.weights.shape[1]
     assert region is not None
@@ -43,7 +61,27 @@ def attention_map(fit: Posterior, *, ax: Axes | None = None) -> Axes:
 
 
 def attention_words(fit: Posterior, *, most: int = 15, ax: Axes | None = None) -> Axes:
-    """Plot the ``most`` words with the highest attention, and their 90% intervals."""
+    """Plot the ``most`` words with the highest attention, and their 90% intervals.
+
+    Parameters
+    ----------
+    fit
+        A fit of :class:`~bayes_stpp.DeepMixture` to events that were read with ``notices``.
+    most
+        How many words to show.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> pickups = stpp.read_events("pickups.csv", map="map.png", notices="notices.csv")
+    >>> ax = stpp.plots.attention_words(stpp.fit("deep-mixture", pickups), most=10)
+    """
     if most < 1:
         raise InputError(f"The number of words must be at least 1, not {most}.")
     words = word_attention(fit).head(most)[::-1]

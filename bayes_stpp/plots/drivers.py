@@ -37,9 +37,27 @@ def components(
 ) -> Axes:
     """Plot each component's median and 90% band, from a fit or :func:`bayes_stpp.components`.
 
-    The band is the uncertainty of the parameters, so a point estimate has none. With ``name`` one
-    component is drawn. Otherwise ``ax`` is divided into a panel for each, and the first is
-    returned; ``ax.figure`` holds them all.
+    The band is the uncertainty of the parameters, so a point estimate has none.
+
+    Parameters
+    ----------
+    source
+        A fit, or its components.
+    events
+        With a fit, newer events to follow the level through.
+    name
+        One component to draw, such as ``"weekly"``; by default all.
+    ax
+        The axes to draw on, which are divided into a panel for each component.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The first panel. Its ``figure`` holds them all.
+
+    Examples
+    --------
+    >>> ax = stpp.plots.components(fit, name="daily")
     """
     parts = source if isinstance(source, xr.Dataset) else components_of(source, events)
     if name is not None and name not in parts.data_vars:

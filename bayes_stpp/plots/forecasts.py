@@ -32,7 +32,28 @@ def fan_chart(
 ) -> Axes:
     """Plot the median and intervals by bin, for one ``cell`` or summed over all.
 
-    ``events`` adds the counts observed before the forecast, and during it if they reach so far.
+    Parameters
+    ----------
+    forecast
+        From :func:`~bayes_stpp.forecast`, or a backtest's ``forecast``.
+    events
+        Adds the counts observed before the forecast, and during it if they reach so far.
+    cell
+        A cell's label; by default the sum over all.
+    levels
+        The central intervals, in percent.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> week = stpp.forecast(fit, horizon="7d", every="1d", by="grid:2x2")
+    >>> ax = stpp.plots.fan_chart(week, events, cell=0)
     """
     check_levels(levels)
     ax, clock, labels = style.axes_or_new(ax), forecast.clock, list(forecast.cells.labels)
@@ -94,7 +115,27 @@ def _observed(forecast: Forecast, events: Events) -> tuple[Floats, np.ndarray]:
 def forecast_map(
     forecast: Forecast, *, exceed: float | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Map each cell's expected count over the horizon, or its chance of more than ``exceed``."""
+    """Map each cell's expected count over the horizon, or its chance of more than ``exceed``.
+
+    Parameters
+    ----------
+    forecast
+        A forecast by grid or by zones.
+    exceed
+        A count over the whole horizon.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> week = stpp.forecast(fit, horizon="7d", every="1d", by="grid:2x2")
+    >>> ax = stpp.plots.forecast_map(week, exceed=10)
+    """
     region = forecast.domain.region
     if forecast.cells.shapes is None or region is None:
         raise InputError("A map needs a forecast by grid or by zones, such as by='grid:10x10'.")
@@ -109,7 +150,26 @@ def forecast_map(
 
 
 def hotspot_map(hotspots: Hotspots, *, labelled: int = 5, ax: Axes | None = None) -> Axes:
-    """Map hot spots by their expected counts, with the ranks of the first ``labelled``."""
+    """Map hot spots by their expected counts, with the ranks of the first ``labelled``.
+
+    Parameters
+    ----------
+    hotspots
+        From :func:`~bayes_stpp.hotspots`, by grid or by zones.
+    labelled
+        How many to number.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> ax = stpp.plots.hotspot_map(stpp.hotspots(fit, horizon="7d", by="grid:500m", top=3))
+    """
     domain, shapes = hotspots.outlines()
     region = domain.region
     assert region is not None

@@ -36,8 +36,26 @@ def kernel(fit: Fit, *, name: str | None = None, ax: Axes | None = None) -> Axes
     """Plot the density of an offspring's delay and of its distance, with 90% bands.
 
     Both axes are logarithmic, so a power law is a straight line. There is a curve for each mark
-    with scales of its own, and for ETAS for two magnitudes. With ``name``, "time" or "space", one
-    is drawn. Otherwise ``ax`` is divided and its first part returned; ``ax.figure`` holds both.
+    with scales of its own, and for ETAS for two magnitudes.
+
+    Parameters
+    ----------
+    fit
+        A fit of :class:`~bayes_stpp.Hawkes`, :class:`~bayes_stpp.CoxHawkes` or
+        :class:`~bayes_stpp.ETAS`.
+    name
+        ``"time"`` or ``"space"``; by default both.
+    ax
+        The axes to draw on, which are divided if there are two kernels.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The first panel. Its ``figure`` holds both.
+
+    Examples
+    --------
+    >>> ax = stpp.plots.kernel(fit)
     """
     curves = densities(fit)
     if not curves:

@@ -41,7 +41,24 @@ def score_matrix(
 ) -> Axes:
     """Plot the weight that each of the window's first ``count`` events gives each earlier one.
 
-    The weights are those of one ``head``, or the mean of all.
+    Parameters
+    ----------
+    fit, events, sequence, count
+        As for :func:`~bayes_stpp.attention_weights`.
+    head
+        A head's number; by default the mean of all.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> marked = stpp.read_events("marked.csv")
+    >>> ax = stpp.plots.score_matrix(stpp.fit("attention", marked), head=0)
     """
     weights = attention_weights(fit, events, sequence=sequence, count=count)
     if head is not None and head not in range(len(weights)):
@@ -73,7 +90,31 @@ def intensity_curve(
 ) -> Axes:
     """Plot any model's total rate given the earlier events, before any level factor.
 
-    ``truth`` maps times to a known rate. A posterior is drawn as its mean and a 90% interval.
+    A posterior is drawn as its mean and a 90% interval.
+
+    Parameters
+    ----------
+    fit
+        A fitted model.
+    events
+        By default the training events.
+    sequence
+        The name of one sequence; by default the first.
+    start, end
+        The span; by default that of the window's first 100 events.
+    truth
+        A function from times, as numbers, to a known rate.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> ax = stpp.plots.intensity_curve(fit, start="2021-03-08", end="2021-03-10")
     """
     program, data = one_sequence(fit, events, sequence)
     low, high, seen = _span(data, start, end)
@@ -115,7 +156,26 @@ def sensor_heat_map(
 ) -> Axes:
     """Plot the rate at each site over time, with the events and any incidents.
 
-    ``sites`` names the rows, or says how many of the busiest to show, in the traffic's direction.
+    Parameters
+    ----------
+    fit
+        A fit to events at sites.
+    events, sequence, start, end
+        As for :func:`intensity_curve`.
+    sites
+        The names of the rows; or how many of the busiest to show, in the traffic's direction.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> jams = stpp.read_events("jams.csv", site="site", network="roads.csv")
+    >>> ax = stpp.plots.sensor_heat_map(stpp.fit("traffic-attention", jams))
     """
     program, data = one_sequence(fit, events, sequence)
     names, clock = data.domain.marks, data.domain.clock

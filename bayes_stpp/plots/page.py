@@ -39,17 +39,33 @@ def report(
 ) -> Path:
     """Write a page with the forecast, its places, what drives it and how far to trust it.
 
-    ``events`` that reach past the training window give an honest backtest. The options
-    ``horizon``, ``start``, ``every``, ``by``, ``draws`` and ``seed`` are those of
-    :func:`bayes_stpp.forecast`, and are chosen from the data if left out.
-
     Parameters
     ----------
+    fit
+        A fitted model.
+    events
+        By default the training events. Those that reach past them let the page test the fit on
+        events that it has not seen.
+    out
+        The HTML file to write.
     names
         A column of the events' table, whose commonest value in each cell names that cell.
     tiles, tiles_credit
         The address of street tiles with ``{z}``, ``{x}`` and ``{y}``, and the attribution that
         its server asks for. Nothing is fetched until the reader clicks; ``None`` hides the switch.
+    **options
+        ``horizon``, ``start``, ``every``, ``by``, ``draws`` and ``seed``, as for :func:`forecast`.
+        The horizon, bins and cells are chosen from the data if left out.
+
+    Returns
+    -------
+    pathlib.Path
+        The file, which opens offline.
+
+    Examples
+    --------
+    >>> stpp.report(fit, events, out="report.html", horizon="2d").name
+    'report.html'
     """
     check_writable(out, (".html", ".htm"))
     server = webmap.tile_server(tiles, tiles_credit)

@@ -20,8 +20,25 @@ _MAX_NAMES = 40
 def influence_matrix(fit: Fit, name: str = "influence", *, ax: Axes | None = None) -> Axes:
     """Plot a quantity by origin and destination. Pairs that the fit does not hold are grey.
 
-    ``name`` is any parameter with a value for each pair, shown as its mean over draws and over
-    the period, such as ``"influence"`` (α₁) or ``"emission"`` (θ₁); or ``"structure"`` (B).
+    Parameters
+    ----------
+    fit
+        A fit of :class:`~bayes_stpp.SIHP`.
+    name
+        Any parameter with a value for each pair, shown as its mean over draws and over the period,
+        such as ``"influence"`` (α₁) or ``"emission"`` (θ₁); or ``"structure"`` (B).
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> trips = stpp.read_events("trips-1.csv.gz", bin="6h")
+    >>> ax = stpp.plots.influence_matrix(stpp.fit("sihp", trips))
     """
     program, domain = fit.program, pair_domain(fit.program.domain)
     known = [own for own, parameter in program.parameters.items() if "pair" in parameter.dims]
@@ -49,8 +66,27 @@ def influence_matrix(fit: Fit, name: str = "influence", *, ax: Axes | None = Non
 def flow_map(source: Forecast | Fit, *, most: int = 60, ax: Axes | None = None) -> Axes:
     """Map the ``most`` largest flows as arrows, and each node by the trips that leave it.
 
-    A forecast by pair gives the trips expected over its horizon, and a fit its training trips.
     Arrows bend to their right, so that the two directions lie apart.
+
+    Parameters
+    ----------
+    source
+        A forecast by pair, for the trips expected over its horizon; or a fit, for its training
+        trips.
+    most
+        How many flows to show.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> trips = stpp.read_events("trips-1.csv.gz", bin="6h")
+    >>> ax = stpp.plots.flow_map(stpp.fit("sihp", trips), most=10)
     """
     if isinstance(source, Forecast):
         domain, label = pair_domain(source.domain), "expected trips"

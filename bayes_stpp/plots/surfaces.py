@@ -45,11 +45,26 @@ def intensity_map(
 
     Parameters
     ----------
+    fit
+        A fit to events with coordinates.
+    time
+        The moment to show.
     events
         The history and context; by default the training events. Of several sequences, the first.
     show
         The posterior ``"mean"``; the ``"lower"`` or ``"upper"`` end of the 90% interval, on the
         same colours; or the ``"uncertainty"``, which is the standard deviation over the mean.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> ax = stpp.plots.intensity_map(fit, "2021-03-12 18:00")
     """
     if show not in _SHOWN:
         raise unknown("statistic", show, _SHOWN)

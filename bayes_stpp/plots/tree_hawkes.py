@@ -31,7 +31,25 @@ def _tree(fit: Fit) -> tuple[TreeHawkes, Draws]:
 def partition_map(fit: Fit, events: Events | None = None, *, ax: Axes | None = None) -> Axes:
     """Map each place's likeliest leaf, shaded by the posterior chance that it lies in another.
 
-    Leaves are numbered as in :func:`interaction_matrix`. ``events`` are drawn as dots.
+    Leaves are numbered as in :func:`interaction_matrix`.
+
+    Parameters
+    ----------
+    fit
+        A fit of :class:`~bayes_stpp.TreeHawkes`.
+    events
+        Events to draw as dots.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> ax = stpp.plots.partition_map(stpp.fit(stpp.TreeHawkes(depth=1), train), train)
     """
     (model, draws), domain = _tree(fit), fit.program.domain
     partition, ax = model.partition(domain), style.axes_or_new(ax, 6.5, 6)
@@ -77,6 +95,22 @@ def interaction_matrix(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """Plot the posterior mean effect of an event in each leaf on each leaf.
 
     Up to eight leaves, each cell shows its mean ± its standard deviation.
+
+    Parameters
+    ----------
+    fit
+        A fit of :class:`~bayes_stpp.TreeHawkes` whose leaves excite each other.
+    ax
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    Examples
+    --------
+    >>> ax = stpp.plots.interaction_matrix(stpp.fit(stpp.TreeHawkes(depth=1), train))
     """
     model, draws = _tree(fit)
     matrices, ax = model.interaction(draws), style.axes_or_new(ax, 6.5, 5.5)

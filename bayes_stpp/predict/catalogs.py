@@ -29,8 +29,18 @@ class Catalogs:
 
     Attributes
     ----------
+    events
+        The events of all the catalogues, in model units.
+    start, end, domain
+        The span in days, and the fit's clock and region.
     exhausted
         The catalogues that ran out of their event budget, and so stop early.
+
+    Examples
+    --------
+    >>> quakes = stpp.fit("etas", stpp.read_events("quakes.csv", magnitude="mag"))
+    >>> large = stpp.catalogs(quakes, horizon="1d", min_magnitude=4, draws=100)
+    >>> chance = (large.counts > 0).mean()
     """
 
     events: Table
@@ -94,7 +104,24 @@ def catalogs(
 ) -> Catalogs:
     """Simulate ``draws`` catalogues that continue the events, as :func:`forecast` does.
 
-    Events under ``min_magnitude`` are simulated, since they have aftershocks, but not kept.
+    Parameters
+    ----------
+    fit
+        A fit of a model with magnitudes, to dated events with longitudes and latitudes.
+    events, horizon, start, draws, seed, max_events
+        As for :func:`forecast`.
+    min_magnitude
+        Smaller events are simulated, since they have aftershocks, but not kept.
+
+    Returns
+    -------
+    Catalogs
+        The events of each path.
+
+    Examples
+    --------
+    >>> quakes = stpp.fit("etas", stpp.read_events("quakes.csv", magnitude="mag"))
+    >>> stpp.catalogs(quakes, horizon="1d", min_magnitude=2, draws=100).save("catalogs.csv")
     """
     future = Future.of(fit, events, start, horizon)
     data = future.process.data

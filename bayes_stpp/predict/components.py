@@ -43,24 +43,33 @@ def components(
 ) -> xr.Dataset:
     """Split the rate into its parts, for each posterior draw. Only those in the model appear.
 
-    All but ``excitation`` are factors on the background, so 1.2 means 20% more events.
-
-    ``level[draw, time]`` is the level that earlier events predict at each bin's start.
-    ``daily[draw, day_type, hour]``, ``weekly[draw, weekday]`` and ``yearly[draw, day_of_year]``
-    are the cycles, of which the first two average 1.
-    ``holidays[draw, holiday]`` is the factor on the day itself.
-    ``covariates[draw, covariate, time]`` is relative to the covariate's training mean, and
-    ``zone_covariates[draw, zone_covariate]`` is for one standard deviation more.
-    ``excitation[draw, time]`` is the share of the rate that earlier events triggered.
-
     Parameters
     ----------
+    fit
+        A fitted model.
     events
         Newer events to follow the level through; by default the training events.
     start, every
         Where ``time`` starts, by default with training; and the length of its bins.
     draws
         The most posterior draws to use.
+
+    Returns
+    -------
+    xarray.Dataset
+        All but ``excitation`` are factors on the background, so 1.2 means 20% more events.
+
+        - ``level[draw, time]`` is the level that earlier events predict at each bin's start.
+        - ``daily[draw, day_type, hour]``, ``weekly[draw, weekday]`` and
+          ``yearly[draw, day_of_year]`` are the cycles, of which the first two average 1.
+        - ``holidays[draw, holiday]`` is the factor on the day itself.
+        - ``covariates[draw, covariate, time]`` is relative to the covariate's training mean.
+        - ``zone_covariates[draw, zone_covariate]`` is for one standard deviation more.
+        - ``excitation[draw, time]`` is the share of the rate that earlier events triggered.
+
+    Examples
+    --------
+    >>> by_hour = stpp.components(fit)["daily"].median("draw")
     """
     program, data = observe(fit.program, events)
     if program.domain.bins is not None:

@@ -40,21 +40,34 @@ def expected_counts(
 ) -> xr.DataArray:
     """Return the expected count in each bin and cell, ``(draw, time, cell)``.
 
-    There is a row for each of up to 200 parameter draws, and their mean is the forecast's mean.
-    Their spread leaves out the noise of the counts and of the level to come. The background's part
-    is integrated. What events trigger is averaged over simulated paths and then shared among the
-    cells by the intensity, so its spread over rows includes the noise of each draw's few paths.
+    The background's part is integrated. What events trigger is averaged over simulated paths and
+    then shared among the cells by the intensity. In small cells that is far less noisy than the
+    mean of a forecast.
 
     Parameters
     ----------
+    fit, events, horizon, start, every, seed, max_events
+        As for :func:`forecast`.
     by
         The cells, as for a forecast. With none, the result is ``(draw, time)``.
     within
         In place of cells, one area: ``"W,S,E,N"``, a polygon or a file of them, in the events'
         coordinates. By default the whole region.
     draws
-        The number of paths, if the model needs any, and the most rows. The other arguments are
-        those of :func:`bayes_stpp.forecast`.
+        The number of paths, if the model needs any, and the most rows.
+
+    Returns
+    -------
+    xarray.DataArray
+        A row for each of up to 200 parameter draws. The rows' mean is the forecast's mean. Their
+        spread leaves out the noise of the counts and of the level to come, and includes that of
+        each draw's few paths.
+
+    Examples
+    --------
+    >>> counts = stpp.expected_counts(fit, horizon="7d", every="1d", by="grid:1km")
+    >>> counts.dims
+    ('draw', 'time', 'cell')
     """
     if by is not None and within is not None:
         raise InputError("Give by or within, not both.")

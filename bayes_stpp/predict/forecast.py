@@ -126,23 +126,28 @@ def forecast(
 
     Parameters
     ----------
+    fit
+        A fitted model.
     events
-        The history to continue; by default the training events. Those at or after ``start``
-        are never looked at.
+        The history to continue; by default the training events. Those at or after ``start`` are
+        never looked at.
     horizon, every
         The length of the forecast and of its bins, such as ``"7d"`` or ``"3mo"``; by default one
         bin.
     start
         The origin; by default the end of the record.
     by
-        ``"total"``, ``"grid:10x10"``, ``"grid:3km"``, ``"zones.geojson:property"``,
-        ``"column:NAME"``, ``"mark"`` or ``"sequence"``.
+        The cells: ``"total"``, ``"grid:10x10"``, ``"grid:3km"``, ``"zones.geojson:property"``,
+        ``"column:NAME"``, ``"mark"``, ``"site"`` or ``"sequence"``; for trips ``"pair"``,
+        ``"origin"`` or ``"destination"``.
     min_magnitude
         Count only events at least this large, for a model with magnitudes.
     draws
         The number of paths.
+    seed
+        The same seed gives the same result.
     max_events
-        The budget of one path. Those that exhaust it are reported.
+        The most events in one path. Paths that reach it are reported.
     workers
         Where batches of paths run: a number of processes, or a Dask scheduler's address.
     midnight
@@ -151,6 +156,17 @@ def forecast(
     covariates
         A scenario for the covariates by time, from the origin on: a number for each name that is
         to change, or a table or file with a time column. The history keeps its real values.
+
+    Returns
+    -------
+    Forecast
+        The count of each path in each bin and cell.
+
+    Examples
+    --------
+    >>> week = stpp.forecast(fit, horizon="7d", every="1d", by="grid:2x2")
+    >>> week.counts.shape
+    (1000, 7, 4)
     """
     if covariates is not None:
         events = with_scenario(fit.program, events, covariates, start)

@@ -38,7 +38,26 @@ class _Places:
 
 
 class Hotspots(pd.DataFrame):
-    """A DataFrame of ranked cells that also knows their outlines."""
+    """A DataFrame of ranked cells that also knows their outlines.
+
+    Attributes
+    ----------
+    rank, cell, mean
+        ``mean`` is the column of expected counts, as from :func:`expected_counts`.
+    median, lower_50, upper_50, lower_90, upper_90
+        Of the count that will occur, as in a forecast: not of its mean.
+    share
+        The cell's share of the events that all the cells expect.
+    longitude, latitude, x, y
+        One pair of these is the cell's middle in the events' coordinates, if it has a place.
+    start, end
+        The span of the forecast.
+
+    Examples
+    --------
+    >>> top = stpp.hotspots(fit, horizon="7d", by="grid:500m", top=3)
+    >>> top.save("hotspots.geojson")
+    """
 
     _metadata = ["_places"]  # noqa: RUF012  pandas carries these through slices and copies.
     _places: _Places | None = None
@@ -82,22 +101,29 @@ def hotspots(
 ) -> Hotspots:
     """Rank cells by their expected count over the horizon, and tabulate the first ``top``.
 
-    Cells that lie outside the region are not ranked. The arguments are those of
-    :func:`bayes_stpp.forecast`, with fewer ``draws`` by default since the ranking hardly needs
-    them. The result is a DataFrame with ``save`` and ``to_geojson``.
+    Parameters
+    ----------
+    fit, events, horizon, start, seed, max_events
+        As for :func:`forecast`.
+    by
+        The cells, such as ``"grid:250m"``. Those outside the region are not ranked.
+    top
+        How many to keep.
+    levels
+        The central intervals, in percent.
+    draws
+        The number of paths. The intervals need them, and the ranking hardly does.
 
     Returns
     -------
-    rank, cell, mean
-        ``mean`` is the expected count, as from :func:`bayes_stpp.expected_counts`.
-    median, lower_50, upper_50, lower_90, upper_90
-        Of the count that will occur, as in a forecast: not of its mean.
-    share
-        The cell's share of the events that all the cells expect.
-    longitude, latitude or x, y
-        The cell's middle in the events' coordinates, if it has a place.
-    start, end
-        The span of the forecast.
+    Hotspots
+        The table, with the highest expected count first.
+
+    Examples
+    --------
+    >>> top = stpp.hotspots(fit, horizon="7d", by="grid:500m", top=3)
+    >>> top["rank"].tolist()
+    [1, 2, 3]
     """
     check_top(top, least=1)
     check_levels(levels)

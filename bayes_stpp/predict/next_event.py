@@ -38,6 +38,12 @@ class NextEvent:
         ``[sequences, draws, 6]`` in model units; NaN where none came within the horizon.
     origin
         Where each sequence's wait begins, ``[sequences]``.
+    domain, sequences
+        The fit's clock, region and marks; and the sequences' names.
+
+    Examples
+    --------
+    >>> within_an_hour = (stpp.next_event(fit).wait < 1 / 24).mean()
     """
 
     draws: Floats
@@ -155,15 +161,29 @@ def next_event(
 
     Parameters
     ----------
+    fit
+        A fitted model.
     events
-        The history to continue; by default the training events. Those at or after ``start``
-        are never looked at.
+        The history to continue; by default the training events. Those at or after ``start`` are
+        never looked at.
     start
         The origin; by default the end of the record, or of each sequence.
     horizon
         How far to look; by default 10,000 mean gaps between training events.
     draws
         The number of paths.
+    seed
+        The same seed gives the same result.
+
+    Returns
+    -------
+    NextEvent
+        The first event of each path.
+
+    Examples
+    --------
+    >>> coming = stpp.next_event(fit, events, start="2021-03-18 12:00")
+    >>> table = coming.to_frame(levels=[90])
     """
     if fit.program.domain.bins is not None:
         raise InputError(

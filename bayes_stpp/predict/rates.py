@@ -33,12 +33,13 @@ def intensity(
 ) -> xr.DataArray:
     """Return the rate at each point, given the events strictly before it, ``[draw, point]``.
 
-    The rate is in events per day per km², and zero outside the region. It has the level that
-    earlier days predict; that of a fit in format 1 is before its level.
-    Past the end of the record it assumes that no event has come since: use ``forecast`` there.
+    It includes the level that earlier days predict, except for a fit in format 1. Past the end of
+    the record it assumes that no event has come since: use :func:`forecast` there.
 
     Parameters
     ----------
+    fit
+        A fitted model.
     points
         A DataFrame, or a dict of columns. It has ``time``, and may have a place (``x`` and ``y``,
         or ``longitude`` and ``latitude``, in the training events' coordinates), a ``mark`` or
@@ -48,6 +49,16 @@ def intensity(
         The history and context; by default the training events.
     draws
         The most posterior draws to use; by default all.
+
+    Returns
+    -------
+    xarray.DataArray
+        The rate in events per day per km², which is zero outside the region.
+
+    Examples
+    --------
+    >>> stpp.intensity(fit, {"time": ["2021-03-10 08:00", "2021-03-10 20:00"]}).unit
+    'events per day'
     """
     program, data = observe(fit.program, events)
     if program.domain.bins is not None:

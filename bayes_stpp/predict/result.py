@@ -33,7 +33,7 @@ def check_levels(levels: Sequence[float]) -> None:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
-    """Posterior predictive counts.
+    """Posterior predictive counts, as :func:`forecast` returns them.
 
     Attributes
     ----------
@@ -42,10 +42,20 @@ class Forecast:
         The integers have 32 bits, or 16 in a very large array whose counts all fit in them.
     edges
         The bins' edges, ``[bins + 1]``.
+    cells
+        The cells, with their ``labels``.
+    domain
+        The fit's clock and region.
     exhausted
         The draws that ran out of their event budget; their counts are lower bounds.
     observed
         What happened, ``[bins, cells]``, in a backtest.
+
+    Examples
+    --------
+    >>> week = stpp.forecast(fit, horizon="7d", every="1d", by="grid:2x2")
+    >>> list(week.regroup(by="total").to_frame(levels=[90]))
+    ['start', 'end', 'cell', 'mean', 'median', 'lower_90', 'upper_90']
     """
 
     counts: np.ndarray
@@ -61,7 +71,18 @@ class Forecast:
         return self.domain.clock
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the central interval that holds at least ``level`` percent of the draws."""
+        """Return the central interval that holds at least ``level`` percent of the draws.
+
+        Parameters
+        ----------
+        level
+            A percentage, such as 90.
+
+        Returns
+        -------
+        tuple
+            The lower and the upper ends, each ``[bins, cells]``.
+        """
         check_levels([level])
         lower, upper = quantiles(self.counts, [0.5 - level / 200, 0.5 + level / 200])
         return lower, upper
@@ -80,6 +101,11 @@ class Forecast:
         by
             ``"total"``; a mapping from every cell's label to its district; or
             ``"zones.geojson:property"``, where a cell goes to the zone that holds its middle.
+
+        Returns
+        -------
+        Forecast
+            The same paths, in the new bins and cells.
         """
         result = self
         if every is not None:
@@ -105,7 +131,20 @@ class Forecast:
     def to_frame(
         self, levels: Sequence[float] = (50, 90), exceed: Sequence[float] = ()
     ) -> pd.DataFrame:
-        """Tabulate by bin and cell, with a column ``p_above_N`` for each count in ``exceed``."""
+        """Tabulate by bin and cell, with a column ``p_above_N`` for each count in ``exceed``.
+
+        Parameters
+        ----------
+        levels
+            The central intervals, in percent.
+        exceed
+            Counts whose chance of being exceeded is wanted.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``start``, ``end``, ``cell``, ``mean``, ``median`` and the ends of each interval.
+        """
         check_levels(levels)
         bins, cells = self.counts.shape[1:]
         stamps = self.clock.stamps(self.edges)
@@ -153,7 +192,15 @@ class Forecast:
         levels: Sequence[float] = (50, 90),
         exceed: Sequence[float] = (),
     ) -> None:
-        """Write the table as CSV, Parquet, xlsx, JSON or GeoJSON, by the file's ending."""
+        """Write the table as CSV, Parquet, xlsx, JSON or GeoJSON, by the file's ending.
+
+        Parameters
+        ----------
+        path
+            The file.
+        levels, exceed
+            As for :meth:`to_frame`.
+        """
         if str(path).lower().endswith(".geojson"):
             write_geojson(self.to_geojson(levels, exceed), path)
         else:

@@ -35,7 +35,28 @@ def empty_events(
 ) -> Events:
     """Describe a window, region and marks with no events in them, to simulate a model on.
 
-    Times are dates if ``start`` is one, and plain numbers if it is a number.
+    Parameters
+    ----------
+    start
+        The window's start. Times are dates if it is one, and plain numbers if it is a number.
+    horizon
+        The window's length, such as ``"30d"`` or ``100``.
+    region, crs
+        As for :func:`read_events`. With no region the events have no places.
+    marks
+        The names of the types of event.
+    sequences
+        The number of independent sequences.
+
+    Returns
+    -------
+    Events
+        No events, for :func:`simulate` to fill.
+
+    Examples
+    --------
+    >>> stpp.empty_events(0, 100, region="0,0,10,10", crs="km")
+    Events(0 events from 0 to 100, in 100 km²)
     """
     clock, crs = Clock(dated=not isinstance(start, int | float)), parse_crs(crs)
     first, none = clock.time(start), np.empty(0, dtype=np.int64)
@@ -64,11 +85,29 @@ def simulate(
 ) -> Events:
     """Simulate one path.
 
-    From a fit, parameters are drawn from the posterior and the path continues ``events`` (by
-    default the training events) for ``horizon``; with no horizon it replays their window.
+    Parameters
+    ----------
+    source
+        A fit, whose posterior gives the parameters; or a model, whose priors do. Fix with numbers
+        those of a model's parameters that matter.
+    events
+        For a fit, the history to continue; by default the training events. For a model, the window
+        and region to fill: see :func:`empty_events`.
+    horizon
+        How far to continue the events. With none, their own window is simulated afresh.
+    start, seed, max_events
+        As for :func:`forecast`.
 
-    From a model, parameters are drawn from the priors, so fix with numbers those that matter.
-    The path fills the window and region of ``events``: see :func:`empty_events`.
+    Returns
+    -------
+    Events
+        The simulated events, without their history.
+
+    Examples
+    --------
+    >>> future = stpp.simulate(fit, horizon="7d")
+    >>> truth = stpp.Hawkes(priors={"rate": 5, "branching": 0.5, "time_scale": 2})
+    >>> made_up = stpp.simulate(truth, stpp.empty_events(0, 100))
     """
     rng = np.random.default_rng(check_seed(seed))
     if isinstance(source, Model):
@@ -110,9 +149,26 @@ def prior_predictive(
 ) -> Forecast:
     """Count the events that a model's priors expect, before any fit.
 
-    The paths fill the window of ``events``, which give only the history, the region and the scale
-    of the default priors. With a ``horizon`` they continue the events instead. The other arguments
-    are those of :func:`bayes_stpp.forecast`.
+    Parameters
+    ----------
+    model
+        The model, with any priors of your own.
+    events
+        They give only the window, the history, the region and the scale of the default priors.
+    horizon
+        If given, the paths continue the events for so long. Otherwise they fill their window.
+    every, by, draws, seed, max_events
+        As for :func:`forecast`.
+
+    Returns
+    -------
+    Forecast
+        Counts from the prior predictive distribution.
+
+    Examples
+    --------
+    >>> counts = stpp.prior_predictive(stpp.Poisson(), events, horizon="7d", draws=50)
+    >>> lower, upper = counts.interval(90)
     """
     program = model.bind(events)
     source = _Drawn(program, program.prior_draws(PARAMETER_DRAWS, check_seed(seed)))

@@ -14,13 +14,23 @@ from bayes_stpp.predict.posterior import Posterior, observe, spread_out
 def triggering(fit: Posterior, events: Events | None = None) -> pd.DataFrame:
     """Tabulate the events in the window with their probabilities of each origin.
 
-    ``background`` is the posterior mean of the background's share of the intensity at the event,
-    and ``triggered`` is the rest. A level factor multiplies both parts, so it drops out.
-
     Parameters
     ----------
+    fit
+        A fit of a model whose intensity is a background plus the effects of single events.
     events
         By default the training events.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The events, with two more columns. ``background`` is the posterior mean of the background's
+        share of the intensity at the event, before the level; ``triggered`` is the rest.
+
+    Examples
+    --------
+    >>> table = stpp.triggering(fit)
+    >>> declustered = table[table["background"] > 0.5]
     """
     program, data = observe(fit.program, events)
     scored, model = data.scored, program.model

@@ -36,6 +36,12 @@ class Workers:
         A number of local processes, or the address of a Dask scheduler. 1 is this process.
     patience
         The seconds to wait for a scheduler or a worker to answer, or for there to be a worker.
+
+    Examples
+    --------
+    >>> with stpp.Workers(2) as workers:
+    ...     week = stpp.forecast(fit, horizon="7d", workers=workers)
+    ...     fortnight = stpp.forecast(fit, horizon="14d", workers=workers)
     """
 
     def __init__(self, where: int | str = 1, patience: float = 30.0) -> None:

@@ -94,7 +94,29 @@ class Kernel(pydantic.BaseModel):
 
 
 class TimeKernel(Kernel):
-    """The law of an offspring's delay, whose mean is ``time_scale``."""
+    """The law of an offspring's delay, whose mean is ``time_scale``.
+
+    A subclass gives a ``name``, :meth:`density`, :meth:`mass`, :meth:`sample` and any
+    :meth:`priors`. Its annotated fields are options, which are saved with a fit.
+
+    Examples
+    --------
+    >>> import torch
+    >>> class Erlang(stpp.TimeKernel):
+    ...     name = "erlang"
+    ...
+    ...     def density(self, lag, params):
+    ...         rate = 2 / params["time_scale"]
+    ...         return rate**2 * lag * torch.exp(-rate * lag)
+    ...
+    ...     def mass(self, lag, params):
+    ...         scaled = 2 * lag / params["time_scale"]
+    ...         return 1 - (1 + scaled) * torch.exp(-scaled)
+    ...
+    ...     def sample(self, params, rng):
+    ...         return rng.gamma(2, params["time_scale"] / 2)
+    >>> program = stpp.Hawkes(time_kernel=Erlang()).bind(events)  # This checks the kernel.
+    """
 
     axis: ClassVar[Literal["time", "space"]] = "time"
 
@@ -125,7 +147,26 @@ class TimeKernel(Kernel):
 class SpaceKernel(Kernel):
     """The law of an offspring's distance, in a uniform direction.
 
-    ``space_scale`` is the standard deviation of the offset along one axis.
+    ``space_scale`` is the standard deviation of the offset along one axis. A subclass gives what a
+    :class:`TimeKernel` does, with a density per km².
+
+    Examples
+    --------
+    >>> import torch
+    >>> class Cusp(stpp.SpaceKernel):
+    ...     name = "cusp"
+    ...
+    ...     def density(self, distance, params):
+    ...         rate = 3**0.5 / params["space_scale"]
+    ...         return rate**2 * torch.exp(-rate * distance) / (2 * torch.pi)
+    ...
+    ...     def mass(self, distance, params):
+    ...         scaled = 3**0.5 * distance / params["space_scale"]
+    ...         return 1 - (1 + scaled) * torch.exp(-scaled)
+    ...
+    ...     def sample(self, params, rng):
+    ...         return rng.gamma(2, params["space_scale"] / 3**0.5)
+    >>> program = stpp.Hawkes(space_kernel=Cusp()).bind(events)  # This checks the kernel.
     """
 
     axis: ClassVar[Literal["time", "space"]] = "space"

@@ -48,7 +48,24 @@ def _parts(fit: Posterior, kind: str, option: str) -> tuple[MixtureIntensity, De
 
 
 def map_attention(fit: Posterior) -> MapAttention:
-    """Find where in each patch of the map the image network looks."""
+    """Find where in each patch of the map the image network looks.
+
+    Parameters
+    ----------
+    fit
+        A fit of :class:`DeepMixture` to events that were read with a ``map``.
+
+    Returns
+    -------
+    bayes_stpp.models.deep_mixture.attention.MapAttention
+        ``weights[points, pixels, pixels]``, as a multiple of even attention; the pixels'
+        ``places``; and the patches' ``side``, in km.
+
+    Examples
+    --------
+    >>> pickups = stpp.read_events("pickups.csv", map="map.png", notices="notices.csv")
+    >>> weights, places, side = stpp.map_attention(stpp.fit("deep-mixture", pickups))
+    """
     mixture, image, draws = _parts(fit, "image", "--map")
     network = mixture.fusion.inputs.image
     assert network is not None
@@ -61,8 +78,21 @@ def map_attention(fit: Posterior) -> MapAttention:
 def word_attention(fit: Posterior) -> pd.DataFrame:
     """Rank the vocabulary by the attention that each word gets in the training notices.
 
-    The columns ``attention``, ``lower`` and ``upper`` are the posterior mean and 90% interval of
-    a word's weight, as a multiple of an even share of its notice. ``notices`` counts its uses.
+    Parameters
+    ----------
+    fit
+        A fit of :class:`DeepMixture` to events that were read with ``notices``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``attention``, ``lower`` and ``upper`` are the posterior mean and 90% interval of a word's
+        weight, as a multiple of an even share of its notice. ``notices`` counts its uses.
+
+    Examples
+    --------
+    >>> pickups = stpp.read_events("pickups.csv", map="map.png", notices="notices.csv")
+    >>> words = stpp.word_attention(stpp.fit("deep-mixture", pickups))
     """
     mixture, text, draws = _parts(fit, "text", "--notices")
     network, vocabulary = mixture.fusion.inputs.text, text["vocabulary"]

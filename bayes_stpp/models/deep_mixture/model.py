@@ -74,7 +74,52 @@ class MixtureDesign(TypedDict):
 
 
 class DeepMixture(Seasonal):
-    """Kernels on a lattice, weighted by networks that read time, place, a map and notices."""
+    r"""Kernels on a lattice, weighted by networks that read time, place, a map and notices.
+
+    .. math::
+
+        \lambda(t, s) \propto \text{level}(t) \, c(t) \sum_m \sum_l f(m, l) \,
+        K(t - \tau_m, s - r_l)
+
+    Kernels :math:`K` sit at evenly spaced times :math:`\tau_m` and places :math:`r_l`, and networks
+    give their weights :math:`f`. The temporal profile :math:`c` is log-linear in the calendar. See
+    :doc:`/docs/models/deep-mixture`, which gives the default's form in full.
+
+    Parameters
+    ----------
+    kernel, radius
+        ``"gaussian"``; or ``"compact"`` or ``"uniform"``, which end at a radius in lattice steps.
+    points, spacing
+        About how many places lie in the region, or the km between them.
+    time_step
+        The time between kernels.
+    seasonality, absolute_time
+        The cycles that the network reads, and whether it also reads time itself.
+    fusion, patterns
+        ``"product"`` sums so many products of a network of time and one of place. ``"joint"`` is
+        the paper's one network of both.
+    point_effects
+        Whether each place has a learned weight of its own.
+    units, layers, activation
+        The fusion's hidden layers.
+    image, text
+        Whether to read the map, and the notices. By default, if the events have them.
+    patch_size
+        The side of a patch of the map, in km.
+    image_units, attention_units
+        Widths in the image network.
+    notice_radius
+        How far a notice acts, in km.
+    words, vocabulary
+        How many words of each notice are read, and how many of the commonest are known.
+    **options
+        ``priors``, ``level``, ``level_block`` and ``min_scale``, as for :class:`Model`.
+
+    Examples
+    --------
+    >>> pickups = stpp.read_events("pickups.csv", map="map.png", notices="notices.csv")
+    >>> mixture = stpp.fit("deep-mixture", pickups)
+    """
 
     name: ClassVar[str] = "deep-mixture"
     is_background: ClassVar[bool] = True

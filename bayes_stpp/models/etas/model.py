@@ -40,7 +40,41 @@ class EtasDesign(TypedDict):
 
 
 class ETAS(OnBackground):
-    """Earthquakes set off aftershocks by their magnitude, with power laws in time and space."""
+    r"""Earthquakes set off aftershocks by their magnitude, with power laws in time and space.
+
+    .. math::
+
+        \lambda(t, s) = \text{level}(t) \left[ \mu(t, s)
+        + \sum_{t_j < t} K(m_j) \, f(t - t_j; m_j) \, g(s - s_j; m_j) \right]
+
+    :math:`\mu` is the background. The expected aftershocks :math:`K` grow exponentially with the
+    magnitude :math:`m`, and average ``branching``. :math:`f` is Omori's law with a taper, and
+    :math:`g` a power law in distance. Magnitudes follow the Gutenberg–Richter law. See
+    :doc:`/docs/models/etas`.
+
+    Parameters
+    ----------
+    completeness
+        Leave out smaller events. By default the least training magnitude.
+    max_magnitude
+        The greatest magnitude that can occur.
+    magnitude_step
+        What magnitudes are rounded to, or 0. By default it is detected.
+    delays_by_magnitude
+        Whether Omori's offset and exponent depend on the parent's magnitude. By default they do,
+        unless either is given a prior.
+    whole_plane
+        Integrate aftershocks over the whole plane, as some benchmarks do.
+    background, seasonality, drift
+        As for :class:`Hawkes`, but with no cycles by default.
+    **options
+        ``priors``, ``level``, ``level_block`` and ``min_scale``, as for :class:`Model`.
+
+    Examples
+    --------
+    >>> quakes = stpp.read_events("quakes.csv", magnitude="mag")
+    >>> priors = stpp.ETAS(completeness=1.5).bind(quakes).priors()
+    """
 
     name: ClassVar[str] = "etas"
     former_defaults: ClassVar[Mapping[str, Any]] = {"delays_by_magnitude": False}

@@ -54,12 +54,40 @@ class HawkesDesign(TypedDict):
 
 
 class Hawkes(OnBackground):
-    """Each event raises the rate of others nearby, for a while, on top of a background.
+    r"""Each event raises the rate of others nearby, for a while, on top of a background.
 
-        λ(t, s) = background(t, s) + Σ_{t_j < t} branching · f(t - t_j) · g(|s - s_j|)
+    .. math::
 
-    f is the density ``time_kernel``, whose mean is ``time_scale``. g is ``space_kernel``, whose
-    standard deviation along an axis is ``space_scale``.
+        \lambda(t, s) = \text{level}(t) \left[ \mu(t, s)
+        + c(t) \sum_{t_j < t} n \, f(t - t_j) \, g(s - s_j) \right]
+
+    :math:`\mu` is the background, and :math:`n` is ``branching``, the expected offspring of one
+    event. The density :math:`f` has the mean ``time_scale``, and :math:`g` has the standard
+    deviation ``space_scale`` along an axis. :math:`c` averages 1, and lets offspring follow the
+    background's cycles. With marks, :math:`n` is a matrix. See :doc:`/docs/models/hawkes`.
+
+    Parameters
+    ----------
+    time_kernel
+        ``"exponential"``, ``"power-law"``, ``"mixture"`` or a :class:`TimeKernel`. By default the
+        first, or the second if events with places clearly have heavy tails.
+    space_kernel
+        ``"gaussian"``, ``"power-law"``, ``"mixture"`` or a :class:`SpaceKernel`. The default is
+        chosen as in time.
+    scales_by_mark
+        Whether the offspring of each mark have their own ``time_scale`` and ``space_scale``.
+    background
+        ``"smooth"``, ``"uniform"``, or a model whose events do not interact, or its name or spec.
+    seasonality, drift
+        As for :class:`Poisson`.
+    **options
+        ``priors``, ``level``, ``level_block`` and ``min_scale``, as for :class:`Model`.
+
+    Examples
+    --------
+    >>> model = stpp.Hawkes(time_kernel="power-law", priors={"branching": "Beta(2, 5)"})
+    >>> model.bind(events).priors().loc["branching", "prior"]
+    'Beta(2, 5)'
     """
 
     name: ClassVar[str] = "hawkes"

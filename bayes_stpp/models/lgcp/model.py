@@ -38,7 +38,34 @@ class FieldDesign(SeparableDesign):
 
 
 class LGCP(Separable):
-    """A log-Gaussian Cox process: a background times a hidden field, smooth in space and time."""
+    r"""A log-Gaussian Cox process: a background times a hidden field, smooth in space and time.
+
+    .. math::
+
+        \lambda(t, s, k) = \text{level}(t) \, \mu(t, s, k) \, e^{y(t, s)} / Z
+
+    :math:`\mu` is the background. :math:`y` is a Gaussian process with a squared-exponential
+    covariance, whose scales are ``field_sd``, ``field_time_scale`` and ``field_space_scale``.
+    :math:`Z` is the mean of :math:`e^y` in the training window. See :doc:`/docs/models/lgcp`.
+
+    Parameters
+    ----------
+    knots
+        The field's knots along the region's longer side: 7, or 24 on a uniform background.
+    periods
+        The parts of the training window, on each of which the field is constant in time.
+    background, seasonality
+        As for :class:`Poisson`.
+    drift
+        Always off: the field takes its place.
+    **options
+        ``priors``, ``level``, ``level_block`` and ``min_scale``, as for :class:`Model`.
+
+    Examples
+    --------
+    >>> stpp.LGCP(knots=5, periods=3).bind(events).parameters["field_noise"].shape[0]
+    3
+    """
 
     name: ClassVar[str] = "lgcp"
     is_background: ClassVar[bool] = True
@@ -146,7 +173,30 @@ class LGCP(Separable):
 
 
 class CoxHawkes(Hawkes):
-    """A Hawkes process whose background is a log-Gaussian Cox process."""
+    r"""A Hawkes process whose background is a log-Gaussian Cox process.
+
+    .. math::
+
+        \lambda(t, s) = \text{level}(t) \left[ \mu(t, s) \, e^{y(t, s)} / Z
+        + c(t) \sum_{t_j < t} n \, f(t - t_j) \, g(s - s_j) \right]
+
+    The symbols are those of :class:`LGCP` and :class:`Hawkes`. See :doc:`/docs/models/cox-hawkes`.
+
+    Parameters
+    ----------
+    background
+        The options of the :class:`LGCP`, as a mapping.
+    time_kernel, space_kernel, scales_by_mark, seasonality, drift
+        As for :class:`Hawkes`.
+    **options
+        ``priors``, ``level``, ``level_block`` and ``min_scale``, as for :class:`Model`.
+
+    Examples
+    --------
+    >>> program = stpp.CoxHawkes(background={"knots": 5}).bind(events)
+    >>> {"field_sd", "branching"} <= set(program.parameters)
+    True
+    """
 
     name: ClassVar[str] = "cox-hawkes"
 

@@ -28,11 +28,21 @@ class Stream:
 
     Parameters
     ----------
+    fit
+        A fit of one of those models.
     events
         The history to continue, and any newer incidents. By default the training events; a fit to
         several sequences starts a new one.
     draws
         The most posterior draws to carry. Rates are their mean, before any level factor.
+
+    Examples
+    --------
+    >>> marked = stpp.read_events("marked.csv")
+    >>> stream = stpp.Stream(stpp.fit("attention", marked))
+    >>> stream.add("2021-03-21 08:10", mark="a")
+    >>> list(stream.rates("2021-03-21 08:15").index)
+    ['a', 'b']
     """
 
     def __init__(self, fit: Posterior, events: Events | None = None, *, draws: int = 50) -> None:

@@ -32,8 +32,27 @@ def attention_weights(
 ) -> Floats:
     """Return the posterior mean weight of event i on event j, ``[heads, i, j]``.
 
-    It covers the window's first ``count`` events. What a row lacks of 1 went to the null slot, or
-    to events before the window.
+    Parameters
+    ----------
+    fit
+        A fit of a model with attention.
+    events
+        By default the training events.
+    sequence
+        The name of one sequence; by default the first.
+    count
+        How many of the window's first events to cover.
+
+    Returns
+    -------
+    numpy.ndarray
+        The weights. What a row lacks of 1 went to the null slot, or to events before the window.
+
+    Examples
+    --------
+    >>> marked = stpp.read_events("marked.csv")
+    >>> stpp.attention_weights(stpp.fit("attention", marked), count=10).shape[1:]
+    (10, 10)
     """
     program, data = one_sequence(fit, events, sequence)
     network = getattr(program.intensity, "network", None)

@@ -223,7 +223,33 @@ class Separable(Drifting):
 
 
 class Poisson(Separable):
-    """Events that do not interact: a rate, with seasonal cycles, covariates and a surface."""
+    r"""Events that do not interact: a rate, with seasonal cycles, covariates and a surface.
+
+    .. math::
+
+        \lambda(t, s, k) = \text{level}(t) \cdot \text{rate}_k \cdot c(t) \cdot p(s \mid k)
+
+    The temporal profile :math:`c` is log-linear in the cycles, holidays and covariates. The surface
+    :math:`p` is a density over the region. Other models use this intensity as their background. See
+    :doc:`/docs/models/poisson`.
+
+    Parameters
+    ----------
+    background
+        The surface: ``"smooth"`` learns it from the events, and ``"uniform"`` is flat.
+    seasonality
+        Any of ``"daily"``, ``"weekly"`` and ``"yearly"``. By default all that the span allows.
+    drift
+        Whether districts and marks have levels and hours of their own. By default, as ``level``.
+    **options
+        ``priors``, ``level``, ``level_block`` and ``min_scale``, as for :class:`Model`.
+
+    Examples
+    --------
+    >>> model = stpp.Poisson(background="uniform", seasonality=["weekly"], level=False)
+    >>> list(model.bind(events).parameters)
+    ['rate', 'weekly']
+    """
 
     name: ClassVar[str] = "poisson"
     is_background: ClassVar[bool] = True

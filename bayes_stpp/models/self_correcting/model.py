@@ -19,7 +19,29 @@ class CorrectingDesign(SeparableDesign):
 
 
 class SelfCorrecting(Separable):
-    """The rate builds up with time and drops at each event, which makes events regular."""
+    r"""The rate builds up with time and drops at each event, which makes events regular.
+
+    .. math::
+
+        \lambda(t, s, k) = \text{level}(t) \, \mu(t, s, k) \,
+        \exp\left( \alpha \, [\rho \, (t - t_0) - N(t)] \right)
+
+    :math:`\mu` is the background, :math:`\alpha` is ``correction`` and :math:`\rho` is ``pace``,
+    the long-run rate. :math:`N(t)` counts the events since the start :math:`t_0`. See
+    :doc:`/docs/models/self-correcting`.
+
+    Parameters
+    ----------
+    background, seasonality, drift
+        As for :class:`Poisson`.
+    **options
+        ``priors``, ``level``, ``level_block`` and ``min_scale``, as for :class:`Model`.
+
+    Examples
+    --------
+    >>> truth = stpp.SelfCorrecting(priors={"rate": 1, "pace": 1, "correction": 0.5})
+    >>> regular = stpp.simulate(truth, stpp.empty_events(0, 100))
+    """
 
     name: ClassVar[str] = "self-correcting"
     fitting: ClassVar[Fitting] = Fitting(dequantise=True)

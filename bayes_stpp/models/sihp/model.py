@@ -36,15 +36,54 @@ def _is_large(design: PairDesign) -> bool:
 
 
 class SIHP(Model):
-    """Trips between nodes, counted in bins and excited by neighbours, arrivals and past periods.
+    r"""Trips between nodes, counted in bins and excited by neighbours, arrivals and past periods.
 
-    After Wang et al., "Spatiotemporal Interactive Modeling of Event-Based Dynamic Networks".
-    The additive form is the printed one, with S a pair's decayed counts:
+    .. math::
 
-        λ_ij = θ₀_ij + α₁_ij Σ_terms Σ_pairs w θ₁ S + α₂_ij · (mean of S_ij in previous periods)
+        \lambda_{ij} = \theta_{0,ij} + \alpha_{1,ij} \sum_{\text{terms}} \sum_{\text{pairs}}
+        w \, \theta_1 S + \alpha_{2,ij} \, \bar{S}_{ij}
 
-    The relative form multiplies a pooled background by the same sums, each divided by what the
-    background expected. :mod:`bayes_stpp.models.sihp.flows` has both in full.
+    That is the additive form, as printed in Wang et al., "Spatiotemporal Interactive Modeling of
+    Event-Based Dynamic Networks". :math:`S` is a pair's decayed counts, and :math:`\bar{S}` their
+    mean in previous periods. The default, relative form multiplies a pooled background by the same
+    sums, each divided by what the background expected. See :doc:`/docs/models/sihp`.
+
+    Parameters
+    ----------
+    excitation
+        ``"relative"`` or ``"additive"``.
+    counts
+        The distribution of a count: ``"negative-binomial"`` or ``"poisson"``.
+    background
+        ``"pooled"`` curves shared among pairs, ``"free"`` by pair and bin of the period,
+        ``"constant"`` or ``"none"``.
+    origin_neighbours, destination_neighbours
+        Whether trips from near the origin, and to near the destination, excite a pair.
+    arrivals, departures, attraction
+        Likewise for all trips that end at the origin, start there, or end at the destination.
+    period, previous_periods
+        The length of a period, and how many previous ones act on a pair.
+    reset
+        Start each period with no excitation, as printed.
+    max_feedback
+        The most that recent counts weigh in the relative form.
+    neighbours, radius
+        How many nodes are near each, itself included; or the km within which all are.
+    pairs
+        Keep the ``"active"`` pairs, which have training trips, or ``"all"``.
+    structure
+        The graph that influence is tied to: ``"attractiveness"``, ``"adjacency"``, a matrix or a
+        file.
+    graph_weight, alignment_weight, sparsity_weight, rank
+        The graph prior's λ₁, λ₂ and λ₃, and its number of factors.
+    **options
+        ``priors``, ``level`` and ``level_block``, as for :class:`Model`. By default the level
+        changes with every bin.
+
+    Examples
+    --------
+    >>> trips = stpp.read_events("trips-1.csv.gz", bin="6h")
+    >>> flows = stpp.forecast(stpp.fit("sihp", trips), horizon="1d", by="pair", draws=100)
     """
 
     name: ClassVar[str] = "sihp"

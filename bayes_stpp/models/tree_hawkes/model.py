@@ -57,7 +57,52 @@ class TreeDesign(TypedDict):
 
 
 class TreeHawkes(OnBackground):
-    """A learned partition of the region, whose parts have their own rates and excite each other."""
+    r"""A learned partition of the region, whose parts have their own rates and excite each other.
+
+    .. math::
+
+        \lambda(t, s) = \text{level}(t) \left[ (1 - w) \, \mu(t, s)
+        + \sum_k \rho_k(s) \, \lambda_k(t) \right]
+
+    .. math::
+
+        \lambda_k(t) = \frac{w \, \mu(t) \, h_k}{\sum_m h_m A_m} + \sum_{t_j < t} \sum_m \rho_m(s_j)
+        \, \Gamma_{mk} \, \frac{e^{-(t - t_j) / \tau_k}}{\tau_k A_k}
+
+    A soft decision tree gives each place its membership :math:`\rho_k` of leaf :math:`k`, which has
+    the area :math:`A_k`, the height :math:`h_k` and the mean delay :math:`\tau_k`. An event in leaf
+    :math:`m` expects :math:`\Gamma_{mk}` offspring in leaf :math:`k`. The leaves place a share
+    :math:`w` of the background :math:`\mu`. See :doc:`/docs/models/tree-hawkes`.
+
+    Parameters
+    ----------
+    depth
+        The tree has 2 to this power leaves.
+    leaves
+        The process in each leaf: ``"hawkes"``, ``"poisson"`` or ``"self-correcting"``.
+    link
+        ``"linear"``, as above; or ``"softplus"``, the paper's form, which lets leaves inhibit.
+    grid
+        The cells across the region in integrals: 75, or 24 with a softplus.
+    memory
+        With a softplus: forget events older than this, such as ``"30d"``.
+    horizons
+        With a softplus: train to forecast this far ahead. Several train in parallel.
+    integration, integration_times
+        With a softplus, the integral in training: ``"exact"``, or a ``"riemann"`` or
+        ``"monte-carlo"`` sum over so many times.
+    integral_weight
+        With a softplus: the weight of the integral in training.
+    background, seasonality, drift
+        As for :class:`Hawkes`.
+    **options
+        ``priors``, ``level``, ``level_block`` and ``min_scale``, as for :class:`Model`.
+
+    Examples
+    --------
+    >>> stpp.TreeHawkes(depth=2).bind(events).parameters["destination"].shape
+    (4, 4)
+    """
 
     name: ClassVar[str] = "tree-hawkes"
 

@@ -36,7 +36,50 @@ class AttentionDesign(NetworkDesign):
 
 
 class Attention(Attending, Seasonal):
-    """Heads of attention weigh past events by a learned score, and a network gives the rate."""
+    r"""Heads of attention weigh past events by a learned score, and a network gives the rate.
+
+    .. math::
+
+        \lambda(t, s, k) = \mu(t, s, k) + r_k(a_1(t), \ldots, a_H(t)) \, p(s \mid t, k), \qquad
+        a_h(t) = \frac{\sum_j \nu_{hj}(t) \, v_j}{1 + \sum_j \nu_{hj}(t)}
+
+    Head :math:`h` gives each remembered event a score :math:`\nu_{hj}`, and averages their values
+    :math:`v_j`. The network :math:`r` also reads the total scores and the latest event. :math:`\mu`
+    is the background, and :math:`p` a mixture of Gaussians on the remembered events. Any level
+    multiplies the whole. See :doc:`/docs/models/attention`.
+
+    Parameters
+    ----------
+    form
+        ``"counting"``, as above, or the papers' ``"printed"`` form.
+    score
+        A ``"network"`` of key embeddings, their ``"dot"`` product, or a network of the ``"lag"``.
+    heads
+        The number of heads.
+    history
+        How many of the latest events are attended to. ``"all"`` has a quadratic cost.
+    retain
+        Online attention: each head keeps this many events, by their mean weight.
+    score_width, score_layers
+        The size of each head's score network.
+    width, value_width
+        The units in the event embedding and the output layer; and the size of a value.
+    position
+        Whether the rate may depend on the time and count since a sequence began.
+    quadrature
+        The nodes for each e-fold of the lag, in the integral when scoring.
+    weight_sd
+        A weight's prior standard deviation, times the root of its layer's inputs.
+    background, seasonality
+        As for :class:`Poisson`.
+    **options
+        ``priors``, ``level``, ``level_block`` and ``min_scale``, as for :class:`Model`.
+
+    Examples
+    --------
+    >>> marked = stpp.read_events("marked.csv")
+    >>> program = stpp.Attention(heads=2, retain=10).bind(marked)
+    """
 
     name: ClassVar[str] = "attention"
 

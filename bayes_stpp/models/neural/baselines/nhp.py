@@ -17,7 +17,34 @@ _GATES = ("write", "keep", "write target", "keep target", "output", "fresh", "de
 
 
 class NHP(Baseline):
-    """An LSTM whose memory decays between events gives the rate of each mark."""
+    r"""An LSTM whose memory decays between events gives the rate of each mark.
+
+    .. math::
+
+        \lambda_k(t) \propto \text{softplus}(v_k \cdot h(t) + b_k), \qquad
+        h(t) = o \, \tanh\left( \bar{c} + (c - \bar{c}) \, e^{-\delta (t - t_j)} \right)
+
+    The latest event sets the LSTM's output gate :math:`o`, its cell :math:`c`, and the target
+    :math:`\bar{c}` towards which the cell decays at the rate :math:`\delta`. See
+    :doc:`/docs/models/nhp`.
+
+    Parameters
+    ----------
+    history
+        A state has read up to twice this many events.
+    width
+        The units in the hidden state.
+    background
+        The density of places, if events have them: ``"smooth"`` or ``"uniform"``.
+    quadrature, weight_sd
+        As for :class:`Attention`.
+    **options
+        ``priors``, ``level``, ``level_block`` and ``min_scale``, as for :class:`Model`.
+
+    Examples
+    --------
+    >>> program = stpp.NHP(width=16).bind(stpp.read_events("train.json"))
+    """
 
     name: ClassVar[str] = "nhp"
 

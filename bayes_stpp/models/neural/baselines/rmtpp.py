@@ -14,7 +14,32 @@ from bayes_stpp.models.neural.network import Lags
 
 
 class RMTPP(Baseline):
-    """A recurrent network sets a log rate that is linear in the time since the last event."""
+    r"""A recurrent network sets a log rate that is linear in the time since the last event.
+
+    .. math::
+
+        \lambda_k(t) \propto \exp\left( v_k \cdot h_j + b_k + w_k \, (t - t_j) \right)
+
+    :math:`h_j` is the network's state after the latest event, and :math:`w_k` is the ``slope`` of
+    mark :math:`k`. See :doc:`/docs/models/rmtpp`.
+
+    Parameters
+    ----------
+    history
+        A state has read up to twice this many events.
+    width
+        The units in the hidden state.
+    background
+        The density of places, if events have them: ``"smooth"`` or ``"uniform"``.
+    quadrature, weight_sd
+        As for :class:`Attention`.
+    **options
+        ``priors``, ``level``, ``level_block`` and ``min_scale``, as for :class:`Model`.
+
+    Examples
+    --------
+    >>> program = stpp.RMTPP(width=16).bind(stpp.read_events("train.json"))
+    """
 
     name: ClassVar[str] = "rmtpp"
 

@@ -15,7 +15,37 @@ from bayes_stpp.models.neural.network import Lags
 
 
 class SAHP(Baseline):
-    """Self-attention sets where each rate starts after an event, where it tends, and how fast."""
+    r"""Self-attention sets where each rate starts after an event, where it tends, and how fast.
+
+    .. math::
+
+        \lambda_k(t) \propto
+        \text{softplus}\left( \mu_k + (\eta_k - \mu_k) \, e^{-\gamma_k (t - t_j)} \right)
+
+    Attention runs once, at the latest event :math:`t_j`, and gives :math:`\mu`, :math:`\eta` and
+    :math:`\gamma` for each mark. See :doc:`/docs/models/sahp`.
+
+    Parameters
+    ----------
+    heads, head_width
+        The number of heads, and the size of their keys and values.
+    history
+        How many of the latest events are attended to.
+    position
+        Whether to encode an event's number and time since its sequence began.
+    width
+        The units in the hidden state.
+    background
+        The density of places, if events have them: ``"smooth"`` or ``"uniform"``.
+    quadrature, weight_sd
+        As for :class:`Attention`.
+    **options
+        ``priors``, ``level``, ``level_block`` and ``min_scale``, as for :class:`Model`.
+
+    Examples
+    --------
+    >>> program = stpp.SAHP(heads=4).bind(stpp.read_events("train.json"))
+    """
 
     name: ClassVar[str] = "sahp"
 

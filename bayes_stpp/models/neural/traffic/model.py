@@ -46,7 +46,39 @@ class TrafficDesign(NetworkDesign):
 
 
 class TrafficAttention(Attending, Seasonal):
-    """Congestion at sensors spreads upstream along roads, on top of rush hours and incidents."""
+    r"""Congestion at sensors spreads upstream along roads, on top of rush hours and incidents.
+
+    .. math::
+
+        \lambda_k(t) = \mu_k(t) \prod_h g_h^{u_{hk}(t)} + \sum_h b_h \, u_{hk}(t)
+        + \gamma \sum_i \alpha(s_i, k)
+
+    At site :math:`k`, :math:`\mu_k` is the background, and :math:`u_{hk}`, between 0 and 1, is the
+    attention of head :math:`h` to earlier events. :math:`g` is ``gain``, :math:`b` is ``boost`` and
+    :math:`\gamma` is ``incident_effect``. The last sum is over the incidents in progress, whose
+    effect :math:`\alpha` fades with the distance upstream. See
+    :doc:`/docs/models/traffic-attention`.
+
+    Parameters
+    ----------
+    correlation
+        ``"tail-up"`` acts upstream along the roads, and ``"euclidean"`` in every direction.
+    form
+        ``"counting"``, as above, or the thesis's ``"printed"`` form.
+    profiles
+        The daily profiles that each site mixes, such as morning and evening.
+    heads
+        The number of heads. The last is for a site's own events.
+    history, retain, score_width, score_layers, quadrature, weight_sd, seasonality
+        As for :class:`Attention`.
+    **options
+        ``priors``, ``level``, ``level_block`` and ``min_scale``, as for :class:`Model`.
+
+    Examples
+    --------
+    >>> jams = stpp.read_events("jams.csv", site="site", network="roads.csv")
+    >>> traffic = stpp.fit("traffic-attention", jams)
+    """
 
     name: ClassVar[str] = "traffic-attention"
     fitting: ClassVar[Fitting] = Attending.fitting.with_options(
