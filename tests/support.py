@@ -1,7 +1,10 @@
 """Small data sets and independent numerics that many tests share."""
 
+import os
+
 import numpy as np
 import pandas as pd
+import pytest
 import shapely
 from scipy import stats
 
@@ -17,6 +20,8 @@ REGION = shapely.Polygon(
     [(0, 0), (6, 0), (6, 2), (3.5, 2.5), (3, 5), (0, 5)], [[(1, 1), (2, 1), (2, 2), (1, 2)]]
 )
 START = pd.Timestamp("2021-03-01")
+
+needs_signals = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
 
 def random_frame(count=60, days=20, space=False, marks=0, sequences=0, dated=False, seed=0):

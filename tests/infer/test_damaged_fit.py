@@ -1,7 +1,5 @@
 """A fit file loads as it was saved, or not at all; and its heading counts what was fitted."""
 
-import fcntl
-
 import h5py
 import numpy as np
 import pytest
@@ -32,6 +30,7 @@ def test_a_zeroed_block_of_draws_is_found(path):
 
 
 def test_a_fit_that_another_program_has_locked_loads(fit, path):
+    fcntl = pytest.importorskip("fcntl", reason="needs POSIX locks")
     with open(path, "r+b") as file:
         fcntl.flock(file, fcntl.LOCK_EX)
         np.testing.assert_equal(stpp.load(path).samples, fit.samples)

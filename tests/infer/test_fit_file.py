@@ -13,7 +13,7 @@ import pytest
 
 import bayes_stpp as stpp
 from bayes_stpp.infer.objective import Objective
-from tests.support import random_frame
+from tests.support import needs_signals, random_frame
 
 FRAME = random_frame(120, dated=True, marks=2)
 EVENTS = stpp.read_events(FRAME)
@@ -121,7 +121,8 @@ def test_a_checkpoint_of_other_data_is_not_used(tmp_path):
         stpp.fit(MODEL, EVENTS, "map", checkpoint=log)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@needs_signals
+@pytest.mark.parametrize("stop", ["SIGKILL", "SIGINT"])
 def test_a_killed_command_resumes(stop, tmp_path, run):
     FRAME.to_csv(events := tmp_path / "events.csv", index=False)
     out, log = tmp_path / "fit.nc", tmp_path / "fit.nc.checkpoint"
@@ -135,7 +136,7 @@ def test_a_killed_command_resumes(stop, tmp_path, run):
     ) as process:
         while process.poll() is None and not (log.exists() and log.stat().st_size > 25_000):
             time.sleep(0.01)
-        process.send_signal(stop)
+        process.send_signal(getattr(signal, stop))
         assert b"Traceback" not in process.stderr.read()
     assert out.read_bytes() == b"previous"
     status, _, err = run(*arguments)

@@ -20,7 +20,7 @@ import bayes_stpp as stpp
 from bayes_stpp.errors import WorkerError
 from bayes_stpp.infer.objective import Objective
 from bayes_stpp.predict import counting
-from tests.support import REGION, random_frame
+from tests.support import REGION, needs_signals, random_frame
 
 FRAME = random_frame(120, days=24, space=True, dated=True)
 EVENTS = stpp.read_events(FRAME, region=REGION, crs="km")
@@ -140,6 +140,7 @@ def wait_until(condition, seconds=120):
     return found
 
 
+@needs_signals
 def test_local_workers_end_when_their_parent_is_killed():
     code = (
         "import os, signal; from bayes_stpp.workers.pool import Workers\n"
@@ -151,6 +152,7 @@ def test_local_workers_end_when_their_parent_is_killed():
     assert (done.returncode, len(done.stdout.split())) == (-signal.SIGKILL, 2)
 
 
+@needs_signals
 def test_a_cluster_gives_the_same_results_though_a_worker_is_killed(fit, dask, tmp_path):
     from distributed import Client
 
