@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint install clean
+.PHONY: demo test lint docs tutorials install clean
 
 demo: install  ## Fit and forecast a simulated city; the results go in demo/.
 	$(BIN)/bayes-stpp demo --out demo
@@ -16,6 +16,12 @@ lint: install  ## Check style, types and the order of imports.
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: install  ## Build the manual as site/index.html. A broken link or anchor fails it.
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . site
+
+tutorials: install  ## Write the tutorials' output and pictures, and the command reference.
+	$(BIN)/python -m docs.tools.refresh
+
 install: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml constraints.txt
@@ -24,4 +30,4 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 	touch $@
 
 clean:
-	rm -rf $(VENV) demo build dist *.egg-info
+	rm -rf $(VENV) demo site build dist *.egg-info
