@@ -52,6 +52,7 @@ smartquotes = False  # They would turn the -- of a flag into a dash.
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_google_docstring = False
+napoleon_attr_annotations = False
 napoleon_custom_sections = [("Attributes", "params_style")]
 
 html_theme = "furo"
