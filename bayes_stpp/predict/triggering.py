@@ -15,14 +15,24 @@ from bayes_stpp.predict.posterior import Posterior, observe, spread_out
 def triggering(fit: Posterior, events: Events | None = None) -> pd.DataFrame:
     """Tabulate the events in the window with their probabilities of each origin.
 
-    ``background`` is the posterior mean of the background's share of the intensity at the event,
-    and ``triggered`` is the rest. The level's slow part counts with the background; the rest of the
-    level multiplies both, and drops out.
-
     Parameters
     ----------
+    fit
+        A fit of a model whose intensity is a background plus the effects of single events.
     events
         By default the training events.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The events, with two more columns. ``background`` is the posterior mean of the background's
+        share of the intensity at the event, with the level's slow part counted as background;
+        ``triggered`` is the rest.
+
+    Examples
+    --------
+    >>> table = stpp.triggering(fit)
+    >>> declustered = table[table["background"] > 0.5]
     """
     program, data = observe(fit.program, events)
     scored, model = data.scored, program.model
