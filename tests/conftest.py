@@ -54,10 +54,11 @@ def workshop(tmp_path, monkeypatch):
 @pytest.fixture
 def hasty(monkeypatch):
     """Stop every fit after a few steps, for tests of what surrounds the fit."""
-    from bayes_stpp.infer import fitting, whitening
+    from bayes_stpp.infer import fitting, mode, whitening
 
     few, options = {"steps": 3, "adam_steps": 3, "draws": 8, "warmup": 3}, fitting.Options
     monkeypatch.setattr(fitting, "Options", lambda **given: options(**given | few))
+    monkeypatch.setattr(mode, "_MAX_STEPS", 5)
     monkeypatch.setattr(whitening, "MAX_DENSE", 4)
     monkeypatch.setattr(whitening, "_PROBES", 1)
 

@@ -1,7 +1,7 @@
 import pytest
 
 from bayes_stpp.evaluate import diagnose
-from bayes_stpp.infer import groups, mode
+from bayes_stpp.infer import groups
 from bayes_stpp.plots import page, style
 
 
@@ -9,10 +9,8 @@ from bayes_stpp.plots import page, style
 def brief(hasty, monkeypatch):
     """Cut fits short, and also the loops that every example would repeat. The demo runs them whole.
 
-    The search for a mode is short, simulations for checks and for ArviZ are few, and a report's
-    figures are drawn but not encoded.
+    Simulations for checks and for ArviZ are few, and a report's figures are drawn but not encoded.
     """
-    monkeypatch.setattr(mode, "_MAX_STEPS", 5)
     monkeypatch.setattr(diagnose, "_REPLICATES", 6)
     monkeypatch.setattr(groups, "_PREDICTIVE", groups._Allowance(events=0, fewest=2, most=2))
     monkeypatch.setattr(groups, "_PRIOR_DRAWS", 8)
