@@ -10,6 +10,7 @@ from pydantic import Field
 from torch import Tensor
 
 from bayes_stpp.core.fitting import Fitting
+from bayes_stpp.core.level import level_parameters
 from bayes_stpp.core.parameter import Parameter
 from bayes_stpp.core.priors import Prior, parse_prior
 from bayes_stpp.core.program import Program
@@ -174,6 +175,10 @@ class Model(ReleasedHooks):
         else:
             block = span / 100
         return AdaptiveLevel(clock, data.domain.origin, block, float(window.start.min()))
+
+    def level_parameters(self, level: Level, domain: Domain) -> dict[str, Parameter]:
+        """Declare the level's parameters and their default priors."""
+        return level_parameters(level, domain.rate)
 
     def __repr_args__(self) -> Any:
         fields = type(self).model_fields

@@ -11,7 +11,6 @@ import pandas as pd
 import pyro
 from torch import Tensor
 
-from bayes_stpp.core.level import level_parameters
 from bayes_stpp.core.parameter import Parameter
 from bayes_stpp.data.context import Context
 from bayes_stpp.data.domain import Domain, Observation
@@ -66,7 +65,7 @@ class Program:
         """Every parameter, with the user's priors in place of the defaults."""
         declared = self.model.parameters(self.design, self.domain)
         if self.level is not None:
-            declared |= level_parameters(self.level, self.domain.rate)
+            declared |= self.model.level_parameters(self.level, self.domain)
         for name, prior in self.model.priors.items():
             if name not in declared:
                 raise unknown("prior name", name, declared)

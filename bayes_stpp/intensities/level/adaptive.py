@@ -104,20 +104,33 @@ class AdaptiveLevel(Level):
         """Return the cells with local noise, if the intensity can be integrated over them."""
         return self.cells if intensity.is_divisible else None
 
+    @property
+    def days(self) -> float:
+        """The length of a block for the regimes' rates. With plain numbers, a block is a day."""
+        return self.block if self.clock.dated else 1.0
+
     def dynamics(self, intensity: Intensity, params: Params) -> Dynamics:
         """Work out the filter's constants from one value of the parameters."""
-        days = self.block if self.clock.dated else 1.0
-        walk = (params["level_walk"] * tensor(_REGIMES.walk)) ** 2 + tensor(_REGIMES.shock) ** 2
-        variance = (params["level_sd"] * tensor(_REGIMES.noise)) ** 2
-        entry = _REGIMES.entry / np.sum(_REGIMES.entry)
-        fixed = tensor([_REGIMES.trend, entry, -np.expm1(-days / _REGIMES.days)])
-        gain = params["level_gain"]
-        learned = torch.stack([days * walk, gain * variance, (1 - gain) * variance])
-
         critical = ceiling(intensity.growth(params))
         local_variance = tensor(0.0)
         if (cells := self.cells_of(intensity)) is not None:
             local_variance = cells.concentration * params["level_local_sd"] ** 2
+        highest = critical
+        if (delay := intensity.delay(params)) is not None:
+            highest = critical * (1 + (_HEADROOM - 1) * delay / (delay + 2 * self.block))
+        return Dynamics(*self.constants(params, critical, local_variance, self.days), highest)
+
+    def constants(
+        self, params: Params, critical: Tensor, local_variance: Tensor, switching: float
+    ) -> tuple[Tensor, Tensor]:
+        """Return the regimes and the settings. In one block, regimes age by ``switching`` days."""
+        days = self.days
+        walk = (params["level_walk"] * tensor(_REGIMES.walk)) ** 2 + tensor(_REGIMES.shock) ** 2
+        variance = (params["level_sd"] * tensor(_REGIMES.noise)) ** 2
+        entry = _REGIMES.entry / np.sum(_REGIMES.entry)
+        fixed = tensor([_REGIMES.trend, entry, -np.expm1(-switching / _REGIMES.days)])
+        gain = params["level_gain"]
+        learned = torch.stack([days * walk, gain * variance, (1 - gain) * variance])
         settings = [
             torch.exp(-self.block / params["level_memory"]),
             critical,
@@ -127,10 +140,7 @@ class AdaptiveLevel(Level):
             tensor(_DAMPING**days),
             tensor(min(_SLOPE_CAP * days, 0.5)),
         ]
-        highest = critical
-        if (delay := intensity.delay(params)) is not None:
-            highest = critical * (1 + (_HEADROOM - 1) * delay / (delay + 2 * self.block))
-        return Dynamics(torch.cat([learned, fixed]).T, torch.stack(settings), highest)
+        return torch.cat([learned, fixed]).T, torch.stack(settings)
 
 
 def mean_of(states: Any, column: int) -> Any:

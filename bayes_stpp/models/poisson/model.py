@@ -1,6 +1,5 @@
 """The Poisson process, whose intensity also serves other models as their background."""
 
-from dataclasses import replace
 from typing import ClassVar, Literal, NotRequired, TypedDict
 
 import numpy as np
@@ -8,8 +7,7 @@ from pydantic import Field
 
 from bayes_stpp.core.level import with_cells
 from bayes_stpp.core.model import Derived, Design, Model
-from bayes_stpp.core.parameter import REAL, Parameter, log_normal
-from bayes_stpp.core.priors import Prior
+from bayes_stpp.core.parameter import Parameter, log_normal
 from bayes_stpp.core.program import Program
 from bayes_stpp.data.clock import HOUR
 from bayes_stpp.data.domain import Domain, Observation
@@ -27,10 +25,13 @@ from bayes_stpp.intensities.level import Level
 from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.intensities.tiling import Tiling
 from bayes_stpp.models.poisson.calendar import (
+    covariate_scalers,
     cycle_parameters,
+    effect_parameter,
     holiday_names,
     holiday_parameters,
     holiday_terms,
+    with_covariates,
 )
 from bayes_stpp.models.poisson.layers import (
     anchor_sets,
@@ -130,7 +131,7 @@ class Separable(Drifting):
         design: SeparableDesign = {
             "rates": np.maximum(counts, 0.5) / window.duration,
             "cycles": self.cycles(data),
-            "covariates": None,
+            "covariates": covariate_scalers(data),
             "zone_covariates": "zone_covariates" in domain.context,
             "anchors": (),
             "drift": None,
@@ -139,9 +140,6 @@ class Separable(Drifting):
             "holidays": holiday_names(domain),
         }
         design["cycle_scales"] = cycle_scales(data, design["cycles"])
-        if covariates := domain.context.get("time_covariates"):
-            covariates.require(start, end, domain.clock)
-            design["covariates"] = (covariates.names, *covariates.moments(start, end))
         if design["zone_covariates"] and domain.region is None:
             raise InputError("Covariates by zone need events with coordinates.")
         wanted = self.has_level(domain) if self.drift is None else self.drift
@@ -176,10 +174,10 @@ class Separable(Drifting):
         declared |= cycle_parameters(design["cycles"], design.get("cycle_scales"))
         declared |= holiday_parameters(design.get("holidays", ()))
         if design["covariates"]:
-            declared["time_effect"] = _effect("time_covariate", design["covariates"][0])
+            declared["time_effect"] = effect_parameter("time_covariate", design["covariates"][0])
         if design["zone_covariates"]:
             names = domain.context["zone_covariates"].names
-            declared["zone_effect"] = _effect("zone_covariate", names)
+            declared["zone_effect"] = effect_parameter("zone_covariate", names)
         declared |= layer_parameters(design)
         for local in (design.get("places"), design.get("marks")):
             declared |= {} if local is None else _local_parameters(local)
@@ -203,15 +201,7 @@ class Separable(Drifting):
         """Build the background's course in time."""
         holidays = holiday_terms(design.get("holidays", ()), domain)
         calendar = Calendar(domain.clock, domain.origin, design["cycles"], holidays=holidays)
-        if not design["covariates"]:
-            return calendar
-        (names, mean, spread), covariates = design["covariates"], domain.context["time_covariates"]
-        if covariates.names != names:
-            raise InputError(
-                f"The fit uses the covariates {listing(names)}, but got "
-                f"{listing(covariates.names)}."
-            )
-        return replace(calendar, covariates=covariates, mean=mean, spread=spread)
+        return with_covariates(calendar, design["covariates"], domain)
 
     def review(self, program: Program, draws: Draws) -> list[str]:
         return slow_offspring(program, draws) if self.background == "smooth" else []
@@ -271,8 +261,3 @@ def _local_parameters(local: LocalLevel) -> dict[str, Parameter]:
             absent=0.0,
         )
     return declared
-
-
-def _effect(dim: str, names: tuple[str, ...]) -> Parameter:
-    meaning = "effect of one standard deviation"
-    return Parameter(Prior("Normal", 0, 0.5), 0.0, meaning, "log rate", {dim: names}, REAL)

@@ -15,6 +15,7 @@ from torch import Tensor
 from bayes_stpp.core.model import Derived
 from bayes_stpp.core.program import Program
 from bayes_stpp.distributions.process import continuous
+from bayes_stpp.intensities.background.calendar import Calendar
 from bayes_stpp.intensities.background.separable import Background
 from bayes_stpp.intensities.background.zones import ZoneBase
 from bayes_stpp.intensities.base import Intensity, Params
@@ -44,7 +45,13 @@ def restate(program: Program, draws: Draws, seed: int, prior: bool) -> dict[str,
             "background events, averaged over the training window",
             f"per {program.domain.clock.unit}",
         )
-    for name, log_factor, meaning in _effects(program, background, draws):
+    return restated | in_percent(program, _effects(program, background, draws))
+
+
+def in_percent(program: Program, effects: Iterator[tuple[str, Floats, str]]) -> dict[str, Derived]:
+    """Turn the log factors of the effects that are learned into percentages."""
+    restated = {}
+    for name, log_factor, meaning in effects:
         parameter = program.parameters[name]
         if not parameter.fixed:
             percent = 100 * np.expm1(log_factor)
@@ -58,16 +65,20 @@ def _shared(intensity: Intensity | None) -> Background | None:
     return intensity
 
 
-def _effects(
-    program: Program, background: Background, draws: Draws
-) -> Iterator[tuple[str, Floats, str]]:
+def calendar_effects(calendar: Calendar, draws: Draws) -> Iterator[tuple[str, Floats, str]]:
     """Yield each effect's name, its log factor for one of the user's own units, and its meaning."""
     if "holiday_effect" in draws:
         meaning = "change in the background around a typical holiday"
         yield "holiday_effect", draws["holiday_effect"], meaning
     if "time_effect" in draws:
         meaning = "change in the background for one unit more"
-        yield "time_effect", draws["time_effect"] / background.calendar.spread, meaning
+        yield "time_effect", draws["time_effect"] / calendar.spread, meaning
+
+
+def _effects(
+    program: Program, background: Background, draws: Draws
+) -> Iterator[tuple[str, Floats, str]]:
+    yield from calendar_effects(background.calendar, draws)
     if "zone_effect" in draws and program.domain.region is not None:
         spread = ZoneBase(program.domain.context["zone_covariates"], program.domain.region).spread
         # A smooth surface's other layers follow the events, whatever the covariates.

@@ -8,6 +8,7 @@ from bayes_stpp.core.parameter import REAL, Parameter
 from bayes_stpp.core.priors import Prior
 from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.pairs import PairDomain, pair_domain
+from bayes_stpp.models.poisson.calendar import Scalers
 from bayes_stpp.models.sihp.cycles import Cycles
 from bayes_stpp.ops.arrays import Floats
 
@@ -21,14 +22,19 @@ _INFORMATION = 0.3
 
 
 class PairDesign(TypedDict):
-    """What SIHP works out from its training trips. The last two need the graph prior."""
+    """What SIHP works out from its training trips."""
 
     pair_trips: Floats
     bins: int
     cycles: Cycles
     curves: dict[str, dict[str, Any]]
+    # These two need the graph prior.
     structure: NotRequired[Floats]
     factors: NotRequired[dict[str, Floats]]
+    # Fits in formats 1 to 3 have none of these.
+    holidays: NotRequired[tuple[str, ...]]
+    covariates: NotRequired[Scalers | None]
+    learns_adjacent: NotRequired[bool]
 
 
 def survey(data: Observation, cycles: Cycles, pooled: bool) -> PairDesign:

@@ -11,6 +11,8 @@ from bayes_stpp.ops.arrays import Floats, Ints
 
 #: Knots in a day, in any longer period, and in one node's week: hourly, and every four hours.
 _DAY_KNOTS, _MAX_KNOTS, _NODE_WEEK_KNOTS = 24, 168, 42
+#: In periods of at least this many bins, the bins on either side of the same one count too.
+_SMOOTH_SLOTS = 12
 
 
 class Curve(NamedTuple):
@@ -64,6 +66,15 @@ class Cycles:
             knots = min(week, _NODE_WEEK_KNOTS)
             curves[f"{end}_weekly_cycle"] = Curve(end, "node_week_knot", week, knots)
         return curves
+
+    @property
+    def side(self) -> float:
+        """The weight of the bins on either side in previous periods, unless it is learned."""
+        return 0.5 if self.slots >= _SMOOTH_SLOTS else 0.0
+
+    def on_sunday(self, numbers: Ints) -> Ints:
+        """Return the number of the bin at the same time of day on a Sunday."""
+        return 6 * self.slots + self.phase(numbers)
 
     def phase(self, numbers: Ints) -> Ints:
         """Return each bin's place in its period."""

@@ -134,6 +134,12 @@ def _earlier_back(last: Ints, expired: Ints, pull: Floats, out: Floats) -> None:
 
 
 @helper
+def _beside(by_smoothed: Floats, row: Floats) -> float:
+    """Return the gradient by the weight with which ``smooth`` adds the neighbouring bins."""
+    return dot(by_smoothed[1:], row[:-1]) + dot(by_smoothed[:-1], row[1:])
+
+
+@helper
 def _pull(entries: Entries, pair: int, outer: tuple[Floats, Floats], row: Floats) -> None:
     """Fill a row with the gradient by one pair's λ."""
     smooth(0.0, outer[1], row)
@@ -205,9 +211,9 @@ def _filter_back(
 ) -> None:
     own, seen, usual, drive = saved
     bins, decay, keep = own.shape[1], values.scalars[0], layout.keep
-    rows = np.empty((7, bins))
+    rows = np.empty((8, bins))
     count, base, past, past_base = rows[0], rows[1], rows[2], rows[3]
-    work, pull, spare = rows[4], rows[5], rows[6]
+    work, pull, spare, by_past = rows[4], rows[5], rows[6], rows[7]
     for pair in range(len(own)):
         pair_rows(layout, entries, values, pair, rows)
         _pull(entries, pair, outer, pull)
@@ -236,8 +242,12 @@ def _filter_back(
                 by_recurrence += by_own * (base[t] * past[t] - mine[t] * past_base[t])
                 pull[t] = by_own * (1 + recurrence * past[t])
                 work[t] = -by_own * recurrence * mine[t]
+                by_past[t] = by_own * recurrence * base[t]
+            _earlier_back(layout.last, layout.expired, by_past, spare)
+            slopes.scalars[2] += _beside(spare, count)
             _earlier_back(layout.last, layout.expired, work, spare)
-            smooth(layout.side, spare, work)
+            slopes.scalars[2] += _beside(spare, base)
+            smooth(values.scalars[2], spare, work)
             add(pull, 1.0, work)
         slopes.recurrence[pair] = by_recurrence
         _background_back(layout, values, pair, pull, slopes)

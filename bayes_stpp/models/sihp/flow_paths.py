@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_stpp.models.sihp.flows import Layout, Pools, Values, add, fill, helper, kernel
+from bayes_stpp.models.sihp.total_paths import Memory, Noise, draw_mean, learn
 from bayes_stpp.ops.arrays import Floats, Ints
 
-#: In a surge, the level's variance is this many times the usual.
-SURGE = 25.0
 #: Added to a total before the background is scaled to it, so that an empty bin still has shares.
 MIN_TOTAL = 1e-3
 
@@ -27,30 +26,6 @@ class State(NamedTuple):
     own: Floats
     seen: Floats
     usual: Floats
-
-
-class Noise(NamedTuple):
-    """How counts scatter about λ. A ``mass`` of infinity means that there is no level factor.
-
-    Attributes
-    ----------
-    dispersion
-        The variance of a count in excess of its mean, as a share of that mean.
-    mass, gain, discount, highest
-        The level's prior mass, weight of past counts, discount per block, and ceiling.
-    surge
-        The chance of a surge in one bin.
-    shares
-        Whether the level multiplies the background's total, and λ gives only the pairs' shares.
-    """
-
-    dispersion: float
-    mass: float
-    gain: float
-    discount: float
-    highest: float
-    surge: float
-    shares: bool
 
 
 @helper
@@ -107,8 +82,8 @@ def _advance(layout: Layout, values: Values, state: State, t: int) -> None:
     _carry(layout.keep[t], values, t, state.trips, state.seen)
     if layout.relative:
         _carry(layout.keep[t], values, t, state.own, state.usual)
-        _recall(layout, t, layout.side, state.trips, state.past)
-        _recall(layout, t, layout.side, state.base, state.past_base)
+        _recall(layout, t, values.scalars[2], state.trips, state.past)
+        _recall(layout, t, values.scalars[2], state.base, state.past_base)
         for pair in range(len(base)):
             own[pair] = base[pair] * (1 + recurrence[pair] * past[pair])
             own[pair] /= 1 + recurrence[pair] * past_base[pair]
@@ -144,17 +119,6 @@ def _rates(
     return total
 
 
-@helper
-def _learn(level: Floats, noise: Noise, trips: float, expected: float, closes: bool) -> None:
-    """Update the level's sums of counts and of λ: those of past blocks, then this block's."""
-    level[2] += trips
-    level[3] += expected
-    if closes:
-        for index in range(2):
-            level[index] = noise.discount * (level[index] + level[2 + index])
-            level[2 + index] = 0.0
-
-
 @kernel
 def warm_up(
     layout: Layout,
@@ -165,9 +129,10 @@ def warm_up(
     recorded: Floats,
     block: Ints,
     span: tuple[int, int],
-) -> Floats:
-    """Run through the history, which ends at ``span[1]``; return the level's sums over ``span``."""
-    level, rates = np.zeros(4), np.empty(state.trips.shape[1])
+    memory: Memory,
+) -> None:
+    """Run through the history, which ends at ``span[1]``. The level learns from ``span``."""
+    rates = np.empty(state.trips.shape[1])
     for t in range(span[1]):
         expected, trips = _background(layout, values, t, state.base[t]), state.trips[t].sum()
         if noise.shares and recorded[t]:
@@ -176,19 +141,7 @@ def warm_up(
         if t >= span[0]:
             if not noise.shares:
                 expected = recorded[t] * _rates(layout.relative, pools, values, state, t, rates)
-            _learn(level, noise, trips, expected, block[t + 1] > block[t])
-    return level
-
-
-@kernel
-def _draw_mean(noise: Noise, level: Floats, expected: float, rng: np.random.Generator) -> float:
-    """Draw the Poisson mean of a bin's total."""
-    mean, excess = expected, noise.dispersion / expected
-    if noise.mass < np.inf:
-        shape = noise.mass + noise.gain * level[0] + level[2]
-        mean *= min(shape / (noise.mass + noise.gain * level[1] + level[3]), noise.highest)
-        excess += (SURGE if rng.random() < noise.surge else 1.0) / shape
-    return mean * rng.standard_gamma(1 / excess) * excess if excess > 0 else mean
+            learn(memory, noise, trips, expected, block[t + 1] > block[t])
 
 
 @kernel
@@ -227,7 +180,7 @@ def continue_path(
     recorded: Floats,
     block: Ints,
     first: int,
-    level: Floats,
+    memory: Memory,
     left: int,
     rng: np.random.Generator,
 ) -> int:
@@ -245,7 +198,7 @@ def continue_path(
             _advance(layout, values, state, t)
             expected = recorded[t] * _rates(layout.relative, pools, values, state, t, rates)
         if recorded[t]:
-            mean = _draw_mean(noise, level, expected, rng)
+            mean = draw_mean(memory, noise, expected, rng)
             total = rng.poisson(mean) if mean < 2 * left + 1000 else left + 1
             if total > left:
                 return -1
@@ -258,5 +211,5 @@ def continue_path(
                 dispersion *= _rates(layout.relative, pools, values, state, t, rates) / total
         if total:
             _split(rates, total, dispersion, rng, state.trips[t])
-        _learn(level, noise, float(total), expected, block[t + 1] > block[t])
+        learn(memory, noise, float(total), expected, block[t + 1] > block[t])
     return left

@@ -8,7 +8,8 @@ Additive:  λ = b + recurrence · share(t) · earlier(S) + influence · Σ_k wei
 Relative:  e = b · (1 + recurrence · earlier(n)) / (1 + recurrence · earlier(b)),  E as S is of n
            λ = e · (1 + influence · Σ_k weight_k · ((pool_k(S) + c) / (pool_k(E) + c) - 1))
 
-``earlier`` sums over the same bin of previous periods, and a pool is a weighted sum over pairs.
+``earlier`` sums over the same bin of previous periods, in the relative form with the bins on either
+side at the weight ``side``. A pool is a weighted sum over pairs.
 Arrays are ``[pairs, bins]``, so that each inner loop runs along time and is vectorised.
 """
 
@@ -48,8 +49,6 @@ class Layout(NamedTuple):
     ----------
     last, expired
         The same bin of the previous period, and of the one just too old to count; or -1.
-    side
-        The weight, in the relative form's ``earlier``, of the bins on either side.
     """
 
     relative: bool
@@ -60,7 +59,6 @@ class Layout(NamedTuple):
     last: Ints
     expired: Ints
     share: Floats
-    side: float
 
 
 class Entries(NamedTuple):
@@ -72,7 +70,7 @@ class Entries(NamedTuple):
 
 
 class Values(NamedTuple):
-    """The symbols of the module's formulas; ``scalars`` holds the decay and c."""
+    """The symbols of the module's formulas; ``scalars`` holds the decay, c and side."""
 
     base: Any
     leaving: Any
@@ -157,7 +155,7 @@ def pair_rows(layout: Layout, entries: Entries, values: Values, pair: int, rows:
     background(layout, values, pair, rows[1])
     if layout.relative:
         for index in range(2):
-            smooth(layout.side, rows[index], rows[4])
+            smooth(values.scalars[2], rows[index], rows[4])
             earlier(layout.last, layout.expired, rows[4], rows[2 + index])
 
 

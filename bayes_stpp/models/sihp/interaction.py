@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from bayes_stpp.data.pairs import PairDomain
+from bayes_stpp.intensities.background.calendar import Calendar
 from bayes_stpp.intensities.base import Params
+from bayes_stpp.models.sihp.calendar import mean_course, on_holiday
 from bayes_stpp.models.sihp.cycles import Cycles
 from bayes_stpp.models.sihp.flows import Layout, Pools, Values, earlier
-from bayes_stpp.ops.arrays import Bools, Floats, tensor
+from bayes_stpp.ops.arrays import Bools, Floats, Ints, tensor
 
 #: With no background, a pair keeps this rate per bin, so that its first trip is not impossible.
 _MIN_RATE = 1e-6
-#: In periods of at least this many bins, the bins on either side of the same one count half.
-_SMOOTH_SLOTS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,7 @@ class Interaction:
 
     domain: PairDomain
     cycles: Cycles
+    calendar: Calendar
     pools: Pools
     terms_on: tuple[str, ...]
     relative: bool
@@ -56,12 +57,24 @@ class Interaction:
         earlier(last, expired, recorded.astype(float), seen)
         keep = 1.0 - cycles.opens(numbers) if self.reset else np.ones(len(numbers))
         origin, destination = self.domain.ends.T.copy()
-        side = 0.5 if cycles.slots >= _SMOOTH_SLOTS else 0.0
         phase, share = cycles.phase(numbers), 1 / np.maximum(seen, 1)
-        layout = Layout(self.relative, origin, destination, phase, keep, last, expired, share, side)
+        layout = Layout(self.relative, origin, destination, phase, keep, last, expired, share)
         exposure = tensor(np.round(np.diff(edges) / bins.width, 6) * recorded)
-        bases = {name: tensor(curve.basis(numbers)) for name, curve in cycles.curves.items()}
-        return layout, lambda params: self._values(params, bases, exposure)
+        bases, course = self._bases(edges, numbers), mean_course(self.calendar, edges)
+        return layout, lambda params: self._values(params, bases(params), exposure * course(params))
+
+    def _bases(self, edges: Floats, numbers: Ints) -> Callable[[Params], dict[str, Tensor]]:
+        """Return a function for each curve's basis, which on holidays moves towards a Sunday's."""
+        curves = self.cycles.curves
+        bases = {name: tensor(curve.basis(numbers)) for name, curve in curves.items()}
+        if not (self.calendar.holidays and self.cycles.daily):
+            return lambda params: bases
+        moved = np.where(on_holiday(self.calendar, edges), self.cycles.on_sunday(numbers), numbers)
+        sundays = {name: tensor(curve.basis(moved)) for name, curve in curves.items()}
+        return lambda params: {
+            name: basis.lerp(sundays[name], params.get("holiday_as_sunday", tensor(0.0)))
+            for name, basis in bases.items()
+        }
 
     def _values(self, params: Params, bases: dict[str, Tensor], exposure: Tensor) -> Values:
         zeros = exposure.new_zeros(len(self.domain.trips.nodes), len(exposure))
@@ -69,8 +82,8 @@ class Interaction:
         if "pair_log_rate" in params:
             base = params["pair_log_rate"].exp()
             for name, curve in self.cycles.curves.items():
-                side = int(curve.owner == "destination")
-                logs[side] = logs[side] + params[name] @ bases[name]
+                end = int(curve.owner == "destination")
+                logs[end] = logs[end] + params[name] @ bases[name]
         else:
             base = params.get("background_rate", _MIN_RATE * ones)
         decay, emission = self._decay(params), params.get("emission", ones)
@@ -78,6 +91,7 @@ class Interaction:
         if not self.relative:
             # The kernel decays from the bin after a trip, and gives previous periods the same sums.
             emission, recurrence = emission * decay, recurrence / emission
+        side = params.get("adjacent_weight", tensor(self.cycles.side))
         return Values(
             base.reshape(len(ones), -1),
             logs[0].exp() * exposure,
@@ -86,7 +100,7 @@ class Interaction:
             self._influence(params),
             recurrence,
             self._weights(params),
-            torch.stack([decay, params.get("pseudo_count", ones[0])]),
+            torch.stack([decay, params.get("pseudo_count", ones[0]), side]),
         )
 
     @cached_property

@@ -18,9 +18,12 @@ from bayes_stpp.data.pairs import PairDomain, pair_domain
 from bayes_stpp.distributions.process import no_intensity
 from bayes_stpp.errors import InputError, listing
 from bayes_stpp.intensities.level import Level
+from bayes_stpp.intensities.level.adaptive import AdaptiveLevel
 from bayes_stpp.intensities.paths import Draws, count_draws, params_at
+from bayes_stpp.models.poisson.calendar import covariate_scalers, holiday_names
 from bayes_stpp.models.sihp import admm
 from bayes_stpp.models.sihp.background import PairDesign, background_parameters, information, survey
+from bayes_stpp.models.sihp.calendar import calendar_of, calendar_parameters, restate
 from bayes_stpp.models.sihp.cycles import Cycles
 from bayes_stpp.models.sihp.graph_prior import GraphPrior, structure_of
 from bayes_stpp.models.sihp.interaction import Interaction
@@ -164,6 +167,10 @@ class SIHP(Model):
         domain = pair_domain(data.domain)
         cycles = self._cycles(domain)
         design = survey(data, cycles, self.background == "pooled")
+        design["learns_adjacent"] = bool(cycles.side)
+        if self.background != "none":
+            design["holidays"] = holiday_names(domain)
+            design["covariates"] = covariate_scalers(data)
         if self.terms and self.graph_weight:
             near = neighbour_weights(domain, self.neighbours, self.radius)
             daily = design["pair_trips"] / data.window.duration
@@ -188,6 +195,7 @@ class SIHP(Model):
         periods, width = self._periods(design), domain.trips.bins.width
         share = 1.0 if relative or not (self.terms or periods) else 0.5
         declared = background_parameters(self.background, design, domain, share)
+        declared |= calendar_parameters(design)
         # Parameters that all pairs share are pinned down by all the trips, but far less than rates.
         shared = information(design["pair_trips"].sum() / 300)
         if self.terms or (periods and not relative):
@@ -218,6 +226,16 @@ class SIHP(Model):
                 "weight of one trip in previous periods (α₂)",
                 spread=shared,
             )
+            if design.get("learns_adjacent"):
+                declared["adjacent_weight"] = Parameter(
+                    Prior("Beta", 2, 2),
+                    0.5,
+                    "weight there of the bins on either side",
+                    support=UNIT,
+                    may_be_zero=True,
+                    spread=3 * shared,
+                    absent=design["cycles"].side,
+                )
         elif periods:
             declared["recurrence"] = Parameter(
                 Prior("Gamma", 1.5, 5),
@@ -230,14 +248,6 @@ class SIHP(Model):
         if self.counts == "negative-binomial":
             declared["dispersion"] = Parameter(
                 log_normal(0.3, 1.5), 0.3, "excess of variance over mean, per trip", spread=shared
-            )
-        if self.has_level(domain):
-            declared["level_surge"] = Parameter(
-                Prior("Beta", 2, 38),
-                0.03,
-                "chance that a bin's level is five times as uncertain",
-                support=UNIT,
-                may_be_zero=True,
             )
         if (graph := self.coupling(design, domain)) is not None:
             declared |= graph.parameters(domain.trips.nodes, design["factors"])
@@ -291,6 +301,7 @@ class SIHP(Model):
         return Interaction(
             domain,
             design["cycles"],
+            calendar_of(design, domain),
             build_pools(domain, near, self.terms, average=not relative),
             self.terms,
             relative,
@@ -315,7 +326,22 @@ class SIHP(Model):
         block = bins.width if self.level_block is None else bins.clock.duration(self.level_block)
         if not bins.count_in(block):
             raise InputError(f"level_block must be a whole number of bins of {bins.name}.")
-        return Level(bins.clock, bins.origin, block)
+        return AdaptiveLevel(bins.clock, bins.origin, block, float(data.window.start[0]))
+
+    def level_parameters(self, level: Level, domain: Domain) -> dict[str, Parameter]:
+        """Declare the level's parameters. The chance of a wild bin has the name ``level_surge``."""
+        declared = super().level_parameters(level, domain)
+        declared.pop("level_wild_chance", None)
+        declared["level_surge"] = Parameter(
+            Prior("Beta", 2, 38), 0.03, "chance of a wild bin", support=UNIT, may_be_zero=True
+        )
+        return declared
+
+    def restated(
+        self, program: Program, draws: Draws, seed: int, prior: bool
+    ) -> dict[str, Derived]:
+        """Give the effects of holidays and covariates as percentages."""
+        return restate(program, draws)
 
     def derived(self, program: Program, draws: Draws) -> dict[str, Derived]:
         """Compute the feedback."""
@@ -344,7 +370,8 @@ class SIHP(Model):
             )
         if not slots:
             notes.append("There is no period, so nothing recurs. To give one, set period.")
-        if unused := [name for name in domain.context if name != "pairs"]:
+        used = {"pairs", "holidays", *["time_covariates"] * bool(design.get("covariates"))}
+        if unused := [name for name in domain.context if name not in used]:
             notes.append(f"sihp makes no use of {listing(unused)}.")
         return notes
 

@@ -2,13 +2,13 @@
 
 Given the expected counts λ and their sum Λ, a bin's total N is drawn first, and is then split:
 
-    N ~ negative binomial with mean m = Λ · E[level] and variance m + m² (φ / Λ + 1 / shape)
+    N ~ negative binomial with mean m = Λ · E[level] and variance m + m² (φ / Λ + v)
     n | N ~ Dirichlet-multinomial(N, λ / φ)
 
-φ is ``dispersion``, and shape is that of the level factor's gamma. With no level the counts are
-exactly independent, with variance λ (1 + φ). With the chance ``level_surge`` a bin's 1 / shape is
-25 times larger, so that one holiday does not widen every interval. Empty cells enter only through
-Λ, and so cost no logarithm.
+φ is ``dispersion``, and v is the level's relative variance, which with the chance ``level_surge``
+is that of a wild bin; see :mod:`bayes_stpp.models.sihp.totals`. With no level the counts are
+exactly independent, with variance λ (1 + φ). Empty cells enter only through Λ, and so cost no
+logarithm.
 
 Relative excitation and the level both follow recent counts, so together they divide the work. The
 level multiplies the background's total, which takes the place of Λ in the first line. λ is worked
@@ -30,22 +30,22 @@ from torch import Tensor
 from bayes_stpp.data.bins import Bins
 from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.table import Table
-from bayes_stpp.data.window import Segments
 from bayes_stpp.distributions.binned_counts import BinnedCounts
 from bayes_stpp.errors import InputError
 from bayes_stpp.intensities.base import Params
-from bayes_stpp.intensities.level.anchored import LevelLikelihood
+from bayes_stpp.intensities.level.adaptive import AdaptiveLevel
 from bayes_stpp.intensities.level.blocks import Level, ceiling
 from bayes_stpp.intensities.paths import Budget, Draws, params_at
 from bayes_stpp.models.sihp import flow_paths
+from bayes_stpp.models.sihp.calendar import known_from
 from bayes_stpp.models.sihp.flow_gradient import as_arrays, background_totals, expected_counts
 from bayes_stpp.models.sihp.flows import Entries
 from bayes_stpp.models.sihp.interaction import Interaction
 from bayes_stpp.models.sihp.pochhammer import log_pochhammer
+from bayes_stpp.models.sihp.total_paths import Memory
+from bayes_stpp.models.sihp.totals import AdaptiveTotals, AnchoredTotals, Law, Totals
 from bayes_stpp.ops.arrays import Bools, Floats, Ints, tensor
 
-#: A simulated level looks back this many times its memory; older counts weigh under 1e-5.
-_MEMORIES = 12
 #: Likelihoods are reported by bin, or by groups of bins if that would give more than this.
 _MAX_BLOCKS = 400
 #: The most cells of pairs × bins, history included. Each takes about 80 bytes.
@@ -110,6 +110,9 @@ class BinnedProcess:
     @cached_property
     def prepared(self) -> Any:
         """The layout of the bins, and the function from parameters to values on it."""
+        if covariates := self.interaction.calendar.covariates:
+            window = self.data.window
+            covariates.require(window.start[0], window.end[0], self.bins.clock)
         return self.interaction.prepare(self.edges, self.recorded)
 
     def cells(self, table: Table) -> tuple[Ints, Ints, Floats]:
@@ -172,7 +175,9 @@ class BinnedProcess:
         entries = Entries(start, np.tile(slot, self.pairs), counts.T.ravel())
         with torch.no_grad():
             rates, totals, usual = self.likelihood.rates(params, entries)
-            scale = torch.nan_to_num(self.likelihood.level(params, usual)[0] * usual / totals)
+            level = self.likelihood.level(params, usual).mean
+            mean = level[0].lerp(level[1], params.get("level_surge", tensor(0.0)))
+            scale = torch.nan_to_num(mean * usual / totals)
         return (rates.view(self.pairs, -1) * scale).T.numpy()[self.first :]
 
     @property
@@ -185,10 +190,14 @@ class BinnedProcess:
         return ceiling(None if self.shares else self.interaction.growth(params))
 
     @cached_property
-    def level_blocks(self) -> Segments:
-        """The bins, each starting at its middle so that it falls in one block of the level."""
-        middles = (self.edges[1:] + self.edges[:-1]) / 2
-        return Segments(np.zeros(len(middles), np.int64), middles, self.edges[1:])
+    def totals(self) -> Totals:
+        """The law of the bins' totals."""
+        if self.level is None or not len(self.recorded):
+            return Totals(self.edges)
+        if not isinstance(self.level, AdaptiveLevel):
+            return AnchoredTotals(self.edges, self.level)
+        start = max(self.level.first(self.data.window)[0], known_from(self.interaction.calendar))
+        return AdaptiveTotals(self.edges, self.level, start, self.interaction.domain.rate)
 
     def at_origins(self, draws: Draws, origins: Floats) -> list[Draws]:
         """Return the draws for each origin. Origins share no work."""
@@ -203,40 +212,22 @@ class BinnedProcess:
         (layout, values), recorded = self.prepared, self.recorded.astype(float)
         trips = self.dense(self.data.history)
         state = flow_paths.State(trips, *np.zeros((6, *trips.shape)))
-        block = np.zeros(len(recorded) + 1, np.int64)
-        if self.level is not None:
-            block[:-1] = self.level.index(self.level_blocks.start)
+        block = self.totals.block
         for index in np.unique(draw):
             params = params_at(draws, index)
-            noise, reach = self._noise(params)
+            noise = self.totals.noise(params, self.highest(params), self.shares)
             given = layout, self.interaction.pools, as_arrays(values(params)), noise, state
-            start = np.searchsorted(block[: self.first], block[self.first] - reach)
-            level = flow_paths.warm_up(*given, recorded, block, (int(start), self.first))
+            span = self.totals.learns_from(params, self.first), self.first
+            memory = Memory.blank(noise)
+            flow_paths.warm_up(*given, recorded, block, span, memory)
             tables = []
             for path in np.flatnonzero(draw == index).tolist():
                 left = flow_paths.continue_path(
-                    *given, recorded, block, self.first, level.copy(), budget.left[path], rng
+                    *given, recorded, block, self.first, memory.copy(), budget.left[path], rng
                 )
                 budget.left[path], budget.exhausted[path] = max(left, 0), left < 0
                 tables.append(self._rows(trips[self.first :], path))
             yield Table.join(tables)
-
-    def _noise(self, params: Params) -> tuple[flow_paths.Noise, float]:
-        """Return the noise, and how many blocks back the level must look."""
-        dispersion = float(params.get("dispersion", 0.0))
-        if self.level is None:
-            return flow_paths.Noise(dispersion, math.inf, 0.0, 0.0, math.inf, 0.0, False), -1
-        memory = float(params["level_memory"]) / self.level.block
-        noise = flow_paths.Noise(
-            dispersion,
-            float(params["level_sd"]) ** -2,
-            float(params["level_gain"]),
-            math.exp(-1 / memory),
-            float(self.highest(params)),
-            float(params["level_surge"]),
-            self.shares,
-        )
-        return noise, _MEMORIES * memory
 
 
 def binned(process: object) -> BinnedProcess:
@@ -263,9 +254,7 @@ class BinnedLikelihood:
         self._spare: list[Floats] = []
         self._scale = tensor(totals + flow_paths.MIN_TOTAL)
         self._cell_bin = torch.from_numpy(np.searchsorted(live, slot[inside]))
-        self._recorded, self._level = tensor(process.recorded), None
-        if process.level is not None and bins:
-            self._level = LevelLikelihood(process.level, process.level_blocks, totals.astype(int))
+        self._recorded, self._all_totals = tensor(process.recorded), totals.astype(float)
         size = math.ceil((bins - first) / _MAX_BLOCKS) or 1
         if size > 1 and (slots := process.interaction.cycles.slots):
             size = slots * math.ceil(size / slots)
@@ -286,12 +275,10 @@ class BinnedLikelihood:
         )
         return rates, totals, usual if process.shares else totals * self._recorded
 
-    def level(self, params: Params, usual: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the level's mean in each bin, and its variance over its squared mean."""
-        if self._level is None:
-            return torch.ones_like(usual), torch.zeros_like(usual)
-        shape, rate = self._level.gamma(params, usual).unbind(1)
-        return torch.minimum(shape / rate, self._process.highest(params)), 1 / shape
+    def level(self, params: Params, usual: Tensor) -> Law:
+        """Return the law of the level in each bin, history included."""
+        process = self._process
+        return process.totals.law(params, self._all_totals, usual, process.highest(params))
 
     def parts(self, params: Params) -> tuple[Tensor, Tensor]:
         """Return the term of each cell that is not empty, and that of each bin."""
@@ -301,7 +288,7 @@ class BinnedLikelihood:
         self, params: Params, rates: Tensor, totals: Tensor, usual: Tensor
     ) -> tuple[Tensor, Tensor]:
         trips = tensor(self._totals)
-        level, excess = (part[self._live] for part in self.level(params, usual))
+        level, excess = (part[:, self._live] for part in self.level(params, usual))
         rates, totals, usual = (
             rates.index_select(0, self._cells),
             totals[self._live],
@@ -309,7 +296,7 @@ class BinnedLikelihood:
         )
         if (dispersion := params.get("dispersion")) is None:
             cells, split = torch.from_numpy(self._counts) * rates.log(), -trips * totals.log()
-            if self._level is None:
+            if self._process.level is None:
                 return cells - self._factorials, -totals
             own = torch.zeros_like(usual)
         else:
@@ -319,10 +306,12 @@ class BinnedLikelihood:
                 log_pochhammer(rates * scale, self._counts),
                 -log_pochhammer(mass, self._totals),
             )
-        total = self._log_total(usual * level, own + excess)
-        if self._level is not None:
-            surge, chance = own + flow_paths.SURGE * excess, params["level_surge"]
-            surge = self._log_total(usual * level, surge)
+        total = self._log_total(usual * level[0], own + excess[0])
+        if self._process.level is not None:
+            surge, chance = (
+                self._log_total(usual * level[1], own + excess[1]),
+                params["level_surge"],
+            )
             total = torch.logaddexp(total + (-chance).log1p(), surge + chance.log())
         return cells - self._factorials, split + total
 
@@ -342,10 +331,10 @@ class BinnedLikelihood:
     def replicate(self, params: Params, rng: np.random.Generator) -> tuple[Tensor, Ints]:
         """Return ``by_block``, and each block's sum of bins drawn given all earlier bins."""
         rates, totals, usual = self.rates(params, self._entries)
-        level, excess = (part[self._live].numpy() for part in self.level(params, usual))
         means = usual[self._live].numpy()
         surges = rng.random(len(means)) < float(params.get("level_surge", 0.0))
-        excess = np.where(surges, flow_paths.SURGE, 1) * excess
+        law = self.level(params, usual)
+        level, excess = (part.numpy()[surges.astype(int), self._live] for part in law)
         excess = np.maximum(excess + float(params.get("dispersion", 0.0)) / means, 1e-12)
         counts = rng.poisson(rng.gamma(1 / excess, excess) * level * means)
         by_block = np.bincount(self._segment_block, counts, len(self.blocks)).astype(np.int64)

@@ -1,0 +1,148 @@
+"""The law of each bin's total, given the earlier totals and what was expected of them.
+
+With a level it is a mixture of two negative binomials, one for usual bins and one for wild ones.
+The shared filter of :mod:`bayes_stpp.intensities.level` gives their means and variances. Fits in
+formats 1 to 3 have the anchored level instead.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bayes_stpp.data.window import Segments
+from bayes_stpp.intensities.base import Params
+from bayes_stpp.intensities.level import filter
+from bayes_stpp.intensities.level.adaptive import AdaptiveLevel, Dynamics, predict
+from bayes_stpp.intensities.level.anchored import LevelLikelihood
+from bayes_stpp.intensities.level.blocks import Level
+from bayes_stpp.models.sihp.total_paths import SURGE, Noise
+from bayes_stpp.ops.adjoint import by_hand
+from bayes_stpp.ops.arrays import Floats, Ints, tensor
+from bayes_stpp.ops.scan import linear_scan
+
+#: A simulated anchored level looks back this many times its memory; older counts weigh under 1e-5.
+_MEMORIES = 12
+
+
+class Law(NamedTuple):
+    """The level's mean, and its variance over its squared mean: usual and wild, ``[2, bins]``."""
+
+    mean: Tensor
+    excess: Tensor
+
+
+class Totals:
+    """Totals with no level, on the bins with these ``edges``.
+
+    Attributes
+    ----------
+    block
+        The number of each bin's block of the level, and one more entry that ends the last.
+    """
+
+    def __init__(self, edges: Floats) -> None:
+        self.block: Ints = np.zeros(len(edges), np.int64)
+
+    def law(self, params: Params, totals: Floats, usual: Tensor, highest: Tensor) -> Law:
+        """Predict each bin's level from earlier ``totals`` and their ``usual`` values."""
+        ones = usual.new_ones(2, len(usual))
+        return Law(ones, 0 * ones)
+
+    def noise(self, params: Params, highest: Tensor, shares: bool) -> Noise:
+        """Gather what simulation needs."""
+        return Noise(float(params.get("dispersion", 0.0)), np.empty((0, 0)), np.empty(0))
+
+    def learns_from(self, params: Params, first: int) -> int:
+        """Return the earliest bin that bears on the level in bin ``first``."""
+        return first
+
+
+class AnchoredTotals(Totals):
+    """Totals under a gamma level that is anchored at 1."""
+
+    def __init__(self, edges: Floats, level: Level) -> None:
+        middles = (edges[1:] + edges[:-1]) / 2
+        self._level = level
+        self._segments = Segments(np.zeros(len(middles), np.int64), middles, edges[1:])
+        self.block = np.append(level.index(middles), 0)
+
+    def law(self, params: Params, totals: Floats, usual: Tensor, highest: Tensor) -> Law:
+        likelihood = LevelLikelihood(self._level, self._segments, totals.astype(int))
+        shape, rate = likelihood.gamma(params, usual).unbind(1)
+        mean = torch.minimum(shape / rate, highest)
+        return Law(mean.expand(2, -1), torch.stack([1 / shape, SURGE / shape]))
+
+    def noise(self, params: Params, highest: Tensor, shares: bool) -> Noise:
+        plain = super().noise(params, highest, shares)
+        return plain._replace(
+            highest=float(highest),
+            surge=float(params["level_surge"]),
+            shares=shares,
+            mass=float(params["level_sd"]) ** -2,
+            gain=float(params["level_gain"]),
+            discount=math.exp(-self._level.block / float(params["level_memory"])),
+        )
+
+    def learns_from(self, params: Params, first: int) -> int:
+        reach = _MEMORIES * float(params["level_memory"]) / self._level.block
+        return int(np.searchsorted(self.block[:first], self.block[first] - reach))
+
+
+class AdaptiveTotals(Totals):
+    """Totals under the shared level, which starts afresh at the time ``start``.
+
+    ``rate`` is the training trips in a unit of time.
+    """
+
+    def __init__(self, edges: Floats, level: AdaptiveLevel, start: float, rate: float) -> None:
+        middles = (edges[1:] + edges[:-1]) / 2
+        self._level = level
+        self._trips = rate * level.block
+        self._start = int(np.searchsorted(middles, start))
+        opens = np.isin(np.arange(len(middles)), (0, self._start))
+        begins = (np.diff(level.index(middles), prepend=-1) != 0) | opens
+        self._opens = opens[begins]
+        self._continues = tensor(~begins)
+        self.block = np.append(np.cumsum(begins) - 1, 0)
+
+    def _dynamics(self, params: Params, highest: Tensor) -> Dynamics:
+        level = self._level
+        own = {**params, "level_wild_chance": params["level_surge"]}
+        # Dispersion adds this much to the relative variance of a typical total.
+        added = params.get("dispersion", tensor(0.0)) / self._trips
+        # A holiday or a storm is over in some tens of hours, so regimes last blocks and not days.
+        regimes, settings = level.constants(own, highest, added, switching=max(level.days, 1.0))
+        return Dynamics(regimes, settings, highest)
+
+    def law(self, params: Params, totals: Floats, usual: Tensor, highest: Tensor) -> Law:
+        dynamics = self._dynamics(params, highest)
+        block = torch.from_numpy(self.block[:-1])
+        expected = usual.new_zeros(len(self._opens)).index_add(0, block, usual)
+        run = partial(filter.run, np.bincount(block, totals), self._opens)
+        states = by_hand(run, expected, 0 * expected.detach(), dynamics.regimes, dynamics.settings)
+        _, shape, rate = predict(states, None, dynamics)
+        if len(self._opens) < len(usual):  # A bin also learns from earlier bins of its own block.
+            shape = shape[:, block] + self._earlier_in_block(tensor(totals))
+            rate = rate[:, block] + self._earlier_in_block(usual)
+        return Law(torch.minimum(shape / rate, highest), 1 / shape)
+
+    def _earlier_in_block(self, values: Tensor) -> Tensor:
+        return linear_scan(self._continues, values) - values
+
+    def noise(self, params: Params, highest: Tensor, shares: bool) -> Noise:
+        regimes, settings, _ = self._dynamics(params, highest)
+        return Noise(
+            float(params.get("dispersion", 0.0)),
+            regimes.detach().contiguous().numpy(),
+            settings.detach().numpy(),
+            float(highest),
+            float(params["level_surge"]),
+            shares,
+        )
+
+    def learns_from(self, params: Params, first: int) -> int:
+        return self._start
