@@ -25,7 +25,7 @@ from bayes_stpp.intensities.tiling import LevelCells
 from bayes_stpp.ops.arrays import Floats, tensor
 
 
-class _Regime(NamedTuple):
+class Regime(NamedTuple):
     """How the world may behave for a while. Rates are by day.
 
     The slow part's steps have the variance (``walk`` · level_walk)² + ``shock``². The fast part and
@@ -44,19 +44,19 @@ class _Regime(NamedTuple):
 #: Nine ordinary regimes surround the fitted parameters. The other five do not shrink with
 #: ``level_walk``, so that calm training cannot rule out a later shock or steady growth. They are
 #: part of the model of every stored fit, so a change needs a new class.
-_REGIMES = _Regime(
+_REGIMES = Regime(
     *np.transpose(
         [
             *(
-                _Regime(walk, shock, noise, entry=odds * noise_odds)
+                Regime(walk, shock, noise, entry=odds * noise_odds)
                 for walk, shock, odds in ((0.4, 0.0, 3), (1.0, 0.0, 4), (2.0, 0.015, 2))
                 for noise, noise_odds in ((0.5, 1.0), (1.0, 2.0), (2.0, 0.7))
             ),
-            _Regime(2.0, 0.05, entry=3.0, days=40),
-            _Regime(2.0, 0.15, entry=1.5, days=40),
-            _Regime(1.0, 0.03, noise=4.0, entry=1.5, days=40),
-            _Regime(1.0, 0.015, trend=0.7, entry=1.8, days=165),
-            _Regime(2.0, 0.05, trend=0.25, entry=2.2, days=40),
+            Regime(2.0, 0.05, entry=3.0, days=40),
+            Regime(2.0, 0.15, entry=1.5, days=40),
+            Regime(1.0, 0.03, noise=4.0, entry=1.5, days=40),
+            Regime(1.0, 0.015, trend=0.7, entry=1.8, days=165),
+            Regime(2.0, 0.05, trend=0.25, entry=2.2, days=40),
         ]
     )
 )
@@ -104,11 +104,6 @@ class AdaptiveLevel(Level):
         """Return the cells with local noise, if the intensity can be integrated over them."""
         return self.cells if intensity.is_divisible else None
 
-    @property
-    def days(self) -> float:
-        """The length of a block for the regimes' rates. With plain numbers, a block is a day."""
-        return self.block if self.clock.dated else 1.0
-
     def dynamics(self, intensity: Intensity, params: Params) -> Dynamics:
         """Work out the filter's constants from one value of the parameters."""
         critical = ceiling(intensity.growth(params))
@@ -118,17 +113,17 @@ class AdaptiveLevel(Level):
         highest = critical
         if (delay := intensity.delay(params)) is not None:
             highest = critical * (1 + (_HEADROOM - 1) * delay / (delay + 2 * self.block))
-        return Dynamics(*self.constants(params, critical, local_variance, self.days), highest)
+        return Dynamics(*self.constants(params, critical, local_variance), highest)
 
     def constants(
-        self, params: Params, critical: Tensor, local_variance: Tensor, switching: float
+        self, params: Params, critical: Tensor, local_variance: Tensor, regimes: Regime = _REGIMES
     ) -> tuple[Tensor, Tensor]:
-        """Return the regimes and the settings. In one block, regimes age by ``switching`` days."""
-        days = self.days
-        walk = (params["level_walk"] * tensor(_REGIMES.walk)) ** 2 + tensor(_REGIMES.shock) ** 2
-        variance = (params["level_sd"] * tensor(_REGIMES.noise)) ** 2
-        entry = _REGIMES.entry / np.sum(_REGIMES.entry)
-        fixed = tensor([_REGIMES.trend, entry, -np.expm1(-switching / _REGIMES.days)])
+        """Return the filter's table of regimes, and its settings."""
+        days = self.block if self.clock.dated else 1.0
+        walk = (params["level_walk"] * tensor(regimes.walk)) ** 2 + tensor(regimes.shock) ** 2
+        variance = (params["level_sd"] * tensor(regimes.noise)) ** 2
+        entry = regimes.entry / np.sum(regimes.entry)
+        fixed = tensor([regimes.trend, entry, -np.expm1(-days / regimes.days)])
         gain = params["level_gain"]
         learned = torch.stack([days * walk, gain * variance, (1 - gain) * variance])
         settings = [

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +19,20 @@ from bayes_stpp.ops.arrays import Bools, Floats, Ints, tensor
 
 #: With no background, a pair keeps this rate per bin, so that its first trip is not impossible.
 _MIN_RATE = 1e-6
+#: Gives the log factor of the network, of each origin or of each destination, in each bin.
+_LogCurves = Callable[[Params, str], Tensor]
+
+
+class Prepared(NamedTuple):
+    """Consecutive bins, and functions of the parameters on them.
+
+    ``network`` gives the pairs' summed rates times all that the whole network shares: its curves,
+    holidays and covariates. It is for a pooled background only.
+    """
+
+    layout: Layout
+    values: Callable[[Params], Values]
+    network: Callable[[Params], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +61,8 @@ class Interaction:
     reset: bool
     max_feedback: float
 
-    def prepare(self, edges: Floats, recorded: Bools) -> tuple[Layout, Callable[[Params], Values]]:
-        """Lay out consecutive bins, and return a function that gives the values on them."""
+    def prepare(self, edges: Floats, recorded: Bools) -> Prepared:
+        """Lay out consecutive bins."""
         bins, cycles = self.domain.trips.bins, self.cycles
         numbers = bins.numbers(edges[:-1])
         last = expired = np.full(len(numbers), -1)
@@ -60,30 +75,45 @@ class Interaction:
         phase, share = cycles.phase(numbers), 1 / np.maximum(seen, 1)
         layout = Layout(self.relative, origin, destination, phase, keep, last, expired, share)
         exposure = tensor(np.round(np.diff(edges) / bins.width, 6) * recorded)
-        bases, course = self._bases(edges, numbers), mean_course(self.calendar, edges)
-        return layout, lambda params: self._values(params, bases(params), exposure * course(params))
+        log_curves = self._log_curves(edges, numbers)
+        course = mean_course(self.calendar, edges)
 
-    def _bases(self, edges: Floats, numbers: Ints) -> Callable[[Params], dict[str, Tensor]]:
-        """Return a function for each curve's basis, which on holidays moves towards a Sunday's."""
+        def values(params: Params) -> Values:
+            return self._values(params, log_curves, exposure * course(params))
+
+        def network(params: Params) -> Tensor:
+            shared = log_curves(params, "network").exp() * exposure * course(params)
+            return params["pair_log_rate"].exp().sum() * shared
+
+        return Prepared(layout, values, network)
+
+    def _log_curves(self, edges: Floats, numbers: Ints) -> _LogCurves:
+        """Return a function that sums one owner's curves. On holidays they move to a Sunday's."""
         curves = self.cycles.curves
         bases = {name: tensor(curve.basis(numbers)) for name, curve in curves.items()}
-        if not (self.calendar.holidays and self.cycles.daily):
-            return lambda params: bases
         moved = np.where(on_holiday(self.calendar, edges), self.cycles.on_sunday(numbers), numbers)
-        sundays = {name: tensor(curve.basis(moved)) for name, curve in curves.items()}
-        return lambda params: {
-            name: basis.lerp(sundays[name], params.get("holiday_as_sunday", tensor(0.0)))
-            for name, basis in bases.items()
-        }
+        sundays = {}
+        if self.calendar.holidays and self.cycles.daily:
+            sundays = {name: tensor(curve.basis(moved)) for name, curve in curves.items()}
 
-    def _values(self, params: Params, bases: dict[str, Tensor], exposure: Tensor) -> Values:
+        def log_curves(params: Params, owner: str) -> Tensor:
+            total = tensor(0.0)
+            for name in (name for name, curve in curves.items() if curve.owner == owner):
+                own = params[name] @ bases[name]
+                if "holiday_as_sunday" in params:
+                    own = own.lerp(params[name] @ sundays[name], params["holiday_as_sunday"])
+                total = total + own
+            return total
+
+        return log_curves
+
+    def _values(self, params: Params, log_curves: _LogCurves, exposure: Tensor) -> Values:
         zeros = exposure.new_zeros(len(self.domain.trips.nodes), len(exposure))
-        logs, ones = [zeros, zeros], self._ones
+        leaving, reaching, ones = zeros, zeros, self._ones
         if "pair_log_rate" in params:
             base = params["pair_log_rate"].exp()
-            for name, curve in self.cycles.curves.items():
-                end = int(curve.owner == "destination")
-                logs[end] = logs[end] + params[name] @ bases[name]
+            leaving = zeros + log_curves(params, "network") + log_curves(params, "origin")
+            reaching = zeros + log_curves(params, "destination")
         else:
             base = params.get("background_rate", _MIN_RATE * ones)
         decay, emission = self._decay(params), params.get("emission", ones)
@@ -94,8 +124,8 @@ class Interaction:
         side = params.get("adjacent_weight", tensor(self.cycles.side))
         return Values(
             base.reshape(len(ones), -1),
-            logs[0].exp() * exposure,
-            logs[1].exp(),
+            leaving.exp() * exposure,
+            reaching.exp(),
             emission,
             self._influence(params),
             recurrence,

@@ -13,7 +13,8 @@ logarithm.
 Relative excitation and the level both follow recent counts, so together they divide the work. The
 level multiplies the background's total, which takes the place of Λ in the first line. λ is worked
 out from the background scaled to each bin's observed total, and is scaled to sum to N. Without
-that, the many cells would bend the network's curve to suit the split, and spoil the totals.
+that, the many cells would bend the network's curve to suit the split, and spoil the totals. For
+the same reason the nodes' own curves only share out a total that the network's curves set.
 """
 
 import math
@@ -39,8 +40,8 @@ from bayes_stpp.intensities.paths import Budget, Draws, params_at
 from bayes_stpp.models.sihp import flow_paths
 from bayes_stpp.models.sihp.calendar import known_from
 from bayes_stpp.models.sihp.flow_gradient import as_arrays, background_totals, expected_counts
-from bayes_stpp.models.sihp.flows import Entries
-from bayes_stpp.models.sihp.interaction import Interaction
+from bayes_stpp.models.sihp.flows import Entries, Values
+from bayes_stpp.models.sihp.interaction import Interaction, Prepared
 from bayes_stpp.models.sihp.pochhammer import log_pochhammer
 from bayes_stpp.models.sihp.total_paths import Memory
 from bayes_stpp.models.sihp.totals import AdaptiveTotals, AnchoredTotals, Law, Totals
@@ -108,8 +109,8 @@ class BinnedProcess:
         return self.bins.clear_of(self.edges, self.data.window.gaps)
 
     @cached_property
-    def prepared(self) -> Any:
-        """The layout of the bins, and the function from parameters to values on it."""
+    def prepared(self) -> Prepared:
+        """The layout of the bins, and the functions from parameters to values on it."""
         if covariates := self.interaction.calendar.covariates:
             window = self.data.window
             covariates.require(window.start[0], window.end[0], self.bins.clock)
@@ -185,6 +186,18 @@ class BinnedProcess:
         """Whether the level carries the total, and the rates give only the pairs' shares."""
         return self.interaction.relative and self.level is not None
 
+    def scaled(self, params: Params, totals: Tensor | None = None) -> tuple[Values, Tensor]:
+        """Scale a background that gives shares to these totals, by default the usual ones.
+
+        Return its values and the usual totals.
+        """
+        layout, values = self.prepared.layout, self.prepared.values(params)
+        usual = sums = background_totals(layout, values)
+        if isinstance(self.level, AdaptiveLevel) and "pair_log_rate" in params:
+            usual = self.prepared.network(params)
+        scale = (usual if totals is None else totals) / (sums + tensor(~self.recorded))
+        return values._replace(leaving=values.leaving * scale), usual
+
     def highest(self, params: Params) -> Tensor:
         """Return the most that the level's mean may be, so that it cannot set off an explosion."""
         return ceiling(None if self.shares else self.interaction.growth(params))
@@ -209,14 +222,15 @@ class BinnedProcess:
         """Continue the history over the window, bin by bin, once for each entry of ``draw``."""
         if self.first == len(self.recorded):
             return
-        (layout, values), recorded = self.prepared, self.recorded.astype(float)
+        layout, recorded = self.prepared.layout, self.recorded.astype(float)
         trips = self.dense(self.data.history)
         state = flow_paths.State(trips, *np.zeros((6, *trips.shape)))
         block = self.totals.block
         for index in np.unique(draw):
             params = params_at(draws, index)
             noise = self.totals.noise(params, self.highest(params), self.shares)
-            given = layout, self.interaction.pools, as_arrays(values(params)), noise, state
+            values = self.scaled(params)[0] if self.shares else self.prepared.values(params)
+            given = layout, self.interaction.pools, as_arrays(values), noise, state
             span = self.totals.learns_from(params, self.first), self.first
             memory = Memory.blank(noise)
             flow_paths.warm_up(*given, recorded, block, span, memory)
@@ -265,11 +279,11 @@ class BinnedLikelihood:
     def rates(self, params: Params, entries: Entries) -> tuple[Tensor, Tensor, Tensor]:
         """Return λ at the entries, and for each bin Λ and the total that the level multiplies."""
         process = self._process
-        layout, values = process.prepared[0], process.prepared[1](params)
+        layout = process.prepared.layout
         if process.shares:
-            usual = background_totals(layout, values)
-            scale = self._scale / (usual + (1 - self._recorded))
-            values = values._replace(leaving=values.leaving * scale)
+            values, usual = process.scaled(params, self._scale)
+        else:
+            values = process.prepared.values(params)
         rates, totals = expected_counts(
             layout, process.interaction.pools, entries, values, self._spare
         )

@@ -16,7 +16,7 @@ from torch import Tensor
 from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.intensities.level import filter
-from bayes_stpp.intensities.level.adaptive import AdaptiveLevel, Dynamics, predict
+from bayes_stpp.intensities.level.adaptive import AdaptiveLevel, Dynamics, Regime, predict
 from bayes_stpp.intensities.level.anchored import LevelLikelihood
 from bayes_stpp.intensities.level.blocks import Level
 from bayes_stpp.models.sihp.total_paths import SURGE, Noise
@@ -26,6 +26,21 @@ from bayes_stpp.ops.scan import linear_scan
 
 #: A simulated anchored level looks back this many times its memory; older counts weigh under 1e-5.
 _MEMORIES = 12
+#: The regimes for blocks shorter than a day. Hour by hour, a storm or a holiday strays many times
+#: as far as ordinary days do, and is soon over. Without regimes of their own, a few such days would
+#: set ``level_sd``. These are part of the model of every stored fit.
+_WITHIN_DAYS = Regime(
+    *np.transpose(
+        [
+            Regime(entry=10, days=14),
+            Regime(noise=4, entry=2, days=2 / 3),
+            Regime(noise=16, entry=1, days=1 / 2),
+            Regime(shock=0.06, entry=3, days=14),
+            Regime(shock=0.2, entry=1, days=2),
+            Regime(shock=0.03, trend=0.5, entry=1, days=6),
+        ]
+    )
+)
 
 
 class Law(NamedTuple):
@@ -114,9 +129,13 @@ class AdaptiveTotals(Totals):
         own = {**params, "level_wild_chance": params["level_surge"]}
         # Dispersion adds this much to the relative variance of a typical total.
         added = params.get("dispersion", tensor(0.0)) / self._trips
-        # A holiday or a storm is over in some tens of hours, so regimes last blocks and not days.
-        regimes, settings = level.constants(own, highest, added, switching=max(level.days, 1.0))
-        return Dynamics(regimes, settings, highest)
+        if not level.clock.dated or level.block >= 1:
+            return Dynamics(*level.constants(own, highest, added), highest)
+        # No regime's spread passes 1, beyond which a few paths would make a forecast's mean.
+        noise = tensor(_WITHIN_DAYS.noise)
+        noise = noise / (1 + (noise * params["level_sd"]) ** 4) ** 0.25
+        regimes = _WITHIN_DAYS._replace(noise=noise)
+        return Dynamics(*level.constants(own, highest, added, regimes), highest)
 
     def law(self, params: Params, totals: Floats, usual: Tensor, highest: Tensor) -> Law:
         dynamics = self._dynamics(params, highest)
