@@ -10,6 +10,7 @@ from torch import Tensor
 from bayes_stpp.data.table import Table
 from bayes_stpp.distributions.base import ProcessDistribution, generator
 from bayes_stpp.distributions.protocol import BinnedProcessLike, default_budget
+from bayes_stpp.distributions.signature import signature_of
 from bayes_stpp.errors import FitError, InputError, listing
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.intensities.paths import Budget
@@ -45,9 +46,10 @@ class BinnedCounts(ProcessDistribution):
         max_events: int | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        if missing := [name for name in process.needs if name not in params]:
+        optional = {name for name, own in signature_of(process).items() if own.absent is not None}
+        if missing := [name for name in process.needs if name not in {*params, *optional}]:
             raise InputError(f"The process needs the parameter(s) {listing(missing)}.")
-        needed = {name: params[name] for name in process.needs}
+        needed = {name: params[name] for name in process.needs if name in params}
         shape = torch.Size([len(process.window_edges) - 1, process.data.domain.kinds])
         super().__init__(process, needed, shape, max_events, validate_args)
 

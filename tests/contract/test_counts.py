@@ -18,7 +18,8 @@ import bayes_stpp as stpp
 from bayes_stpp.core.registry import model_class
 from bayes_stpp.data.table import Table
 from bayes_stpp.infer.objective import Objective
-from tests.contract.count_formulas import Slow
+from bayes_stpp.intensities.level import Level
+from tests.contract.count_formulas import HOLIDAY, RAIN, Slow
 from tests.contract.test_fitting import global_state
 from tests.support import FALSE_ALARM, Z
 from tests.trips import NODES, read_counts, trip_counts
@@ -68,11 +69,12 @@ def sihp(source="sihp", **options):
 
 
 GAP = {"exclude": "2021-03-06T05:00/2021-03-06T12:00"}
+CALENDAR = {"holidays": pd.DataFrame({"date": [HOLIDAY]}), "covariates": RAIN}
 NUMBERED = trip_counts(step=None).query("time >= 2")
 SPARSE = trip_counts(rate=0.15)
 SPARSE.loc[0, "count"] = 1  # So that a list of the trips alone begins in the same bin.
 CASES = [
-    Case("sihp", sihp(), options=GAP),
+    Case("sihp", sihp(), options=GAP | CALENDAR),
     Case("sihp-sparse", sihp(radius=1.5, level_block="6h", pairs="all"), SPARSE),
     Case("sihp-no-level", sihp(level=False, arrivals=False, sparsity_weight=0.5)),
     Case("sihp-poisson", sihp(counts="poisson", background="free", reset=True)),
@@ -92,6 +94,19 @@ def log_likelihood(program, params, data=None):
 def test_every_model_of_counts_has_a_case():
     binned = {name for name in stpp.model_names() if model_class(name).binned}
     assert binned == {case.model.name for case in CASES}
+
+
+def anchored():
+    """A program as fits in formats 1 to 3 have it."""
+    case = Case("sihp-anchored", sihp(level_block="4h"))
+    level = case.program.level
+    case.program = replace(case.program, level=Level(level.clock, level.origin, level.block))
+    return case
+
+
+def test_the_anchored_level_of_stored_fits_keeps_its_law():
+    test_likelihood_matches_the_formula(anchored())
+    test_next_bin_has_the_stated_distribution(anchored())
 
 
 @for_each_case

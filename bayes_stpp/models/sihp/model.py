@@ -1,6 +1,5 @@
 """The spatiotemporal interactive Hawkes process for counts of trips between nodes."""
 
-from dataclasses import replace
 from typing import ClassVar, Literal, NoReturn, Self
 
 import numpy as np
@@ -30,12 +29,8 @@ from bayes_stpp.models.sihp.interaction import Interaction
 from bayes_stpp.models.sihp.neighbourhood import TERMS, build_pools, neighbour_weights
 from bayes_stpp.models.sihp.process import BinnedProcess, binned
 
-#: SVI takes a few CPU minutes for each million cells, so larger data get MAP by default.
-_MAX_SVI_CELLS = 1_000_000
-
-
-def _is_large(design: PairDesign) -> bool:
-    return len(design["pair_trips"]) * design["bins"] > _MAX_SVI_CELLS
+#: Past this many cells of pairs × bins, a fit notes that MAP is quicker than SVI.
+_MANY_CELLS = 1_000_000
 
 
 class SIHP(Model):
@@ -279,12 +274,6 @@ class SIHP(Model):
             ),
         }
 
-    def fitting_for(self, program: Program | None) -> Fitting:
-        """Choose MAP if the counts are so many that SVI would take too long."""
-        if program is not None and _is_large(program.design):
-            return replace(self.fitting, default="map")
-        return self.fitting
-
     def linear_parameters(self, program: Program) -> tuple[str, ...]:
         """Name the parameters that EM can update, if counts are Poisson with an additive rate."""
         plain = self.excitation == "additive" and self.counts == "poisson" and not program.level
@@ -363,10 +352,11 @@ class SIHP(Model):
             notes.append(
                 "The nodes have no coordinates, so each is its own only neighbour. Give --nodes."
             )
-        if _is_large(design):
+        if len(domain.marks) * design["bins"] > _MANY_CELLS:
             notes.append(
-                f"Past {_MAX_SVI_CELLS:,} cells of pairs × bins the default method is map. For a "
-                "posterior use --method svi, which takes some ten times as long."
+                "A posterior takes minutes for each million cells of pairs × bins. --method map "
+                "is some ten times as quick, but its intervals leave out the parameters' "
+                "uncertainty."
             )
         if not slots:
             notes.append("There is no period, so nothing recurs. To give one, set period.")

@@ -28,13 +28,14 @@ from bayes_stpp.ops.scan import linear_scan
 _MEMORIES = 12
 #: The regimes for blocks shorter than a day. Hour by hour, a storm or a holiday strays many times
 #: as far as ordinary days do, and is soon over. Without regimes of their own, a few such days would
-#: set ``level_sd``. These are part of the model of every stored fit.
+#: set ``level_sd``. Their shocks let a stray that goes on become a lasting shift. These are
+#: part of the model of every stored fit.
 _WITHIN_DAYS = Regime(
     *np.transpose(
         [
             Regime(entry=10, days=14),
-            Regime(noise=4, entry=2, days=2 / 3),
-            Regime(noise=16, entry=1, days=1 / 2),
+            Regime(shock=0.06, noise=4, entry=2, days=2 / 3),
+            Regime(shock=0.15, noise=16, entry=1, days=1 / 2),
             Regime(shock=0.06, entry=3, days=14),
             Regime(shock=0.2, entry=1, days=2),
             Regime(shock=0.03, trend=0.5, entry=1, days=6),

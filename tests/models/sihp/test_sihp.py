@@ -150,6 +150,48 @@ def test_a_simulation_can_be_fitted_again_and_a_fit_updated(fit):
     assert stpp.update(fit, later, steps=2).program.design["bins"] == 84
 
 
+def test_holidays_and_covariates_are_learned_and_forecast():
+    frame, rng = trip_counts(bins=12 * 13, rate=30), np.random.default_rng(0)
+    rain = pd.DataFrame({"time": pd.date_range("2021-03-04", periods=12 * 15, freq="2h")})
+    rain["mm"] = 4.0 * rng.integers(2, size=len(rain))
+    holidays = pd.DataFrame({"date": pd.to_datetime(["2021-03-09", "2021-03-12", "2021-03-18"])})
+    kept = 0.9 ** frame[["time"]].merge(rain)["mm"]
+    kept *= np.where(frame["time"].dt.floor("D").isin(holidays["date"]), 0.5, 1)
+    frame["count"] = rng.binomial(frame["count"], kept)
+    events = read_counts(frame, holidays=holidays.assign(name="feast"), covariates=rain)
+    fit = stpp.fit(stpp.SIHP(background="constant", graph_weight=0), events, "map", steps=40)
+    assert fit.summary().loc["time_effect_percent[mm]", "estimate"] == pytest.approx(-10, abs=3)
+    assert not any("use" in note for note in fit.program.notes)
+    means = stpp.forecast(fit, horizon="2d", every="2h", draws=200).counts.mean(axis=0)
+    dry = means.ravel() / 0.9 ** rain["mm"].to_numpy()[-24:]
+    assert dry[12:].mean() / dry[:12].mean() == pytest.approx(0.5, abs=0.15)
+    with pytest.raises(stpp.InputError, match="that cover this span"):
+        stpp.forecast(fit, horizon="3d")
+
+
+def test_a_lasting_shift_is_followed_and_a_wild_day_is_not():
+    model, frame = stpp.SIHP(background="constant"), trip_counts(bins=12 * 18, rate=30)
+    fit = stpp.fit(model, read_counts(frame).between(end="2021-03-12"), "map", steps=30)
+    day = frame["time"].dt.day
+    for low, expected in ((day >= 12, 1 / 3), (day == 20, 1)):
+        events = read_counts(frame.assign(count=frame["count"] // np.where(low, 3, 1)), like=fit)
+        third_day = stpp.forecast(fit, events, horizon="3d", every="1d", draws=100).counts[:, 2]
+        assert np.median(third_day) * 18 / frame["count"].sum() == pytest.approx(expected, rel=0.2)
+
+
+def test_a_users_model_may_name_only_the_parameters_that_were_released():
+    program = bind()
+    params = program.starts()[0]
+    added = {"adjacent_weight": 0.5, "level_walk": 0.0, "level_wild_sd": 0.0}
+    released = {name: value for name, value in params.items() if name not in added}
+    assert {"level_surge", *added} <= set(params)
+    found, expected = (
+        float(program.process.distribution(own).log_prob(program.observed))
+        for own in (released, released | added)
+    )
+    assert found == pytest.approx(expected)
+
+
 def test_an_explosion_is_reported():
     model = stpp.load_model(
         "sihp",
