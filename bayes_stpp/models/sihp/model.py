@@ -7,6 +7,7 @@ import pydantic
 from pydantic import Field
 
 from bayes_stpp.core.fitting import Fitting
+from bayes_stpp.core.level import usual_walk
 from bayes_stpp.core.model import Derived, Model
 from bayes_stpp.core.parameter import UNIT, Parameter, log_normal
 from bayes_stpp.core.priors import Prior
@@ -315,7 +316,8 @@ class SIHP(Model):
         block = bins.width if self.level_block is None else bins.clock.duration(self.level_block)
         if not bins.count_in(block):
             raise InputError(f"level_block must be a whole number of bins of {bins.name}.")
-        return AdaptiveLevel(bins.clock, bins.origin, block, float(data.window.start[0]))
+        start = float(data.window.start[0])
+        return AdaptiveLevel(bins.clock, bins.origin, block, start, walk=usual_walk(data, block))
 
     def level_parameters(self, level: Level, domain: Domain) -> dict[str, Parameter]:
         """Declare the level's parameters. The chance of a wild bin has the name ``level_surge``."""
