@@ -19,7 +19,7 @@ from experiments.common import study
 from experiments.common.paired import ahead, in_words
 from experiments.common.study import Study
 from experiments.sihp.forecasts import Forecast, Trial
-from experiments.sihp.recovery import recovery
+from experiments.sihp.recovery import influence, recovery
 
 ALONE, JOINT = ("ARIMA", "Per-pair Hawkes", "LSTM"), ("Poisson VAR", "ConvLSTM")
 MODELS = ("Printed", "Default", *ALONE, *JOINT, "Seasonal mean")
@@ -87,6 +87,7 @@ def noise(run: Study) -> None:
         for what, errors in zip(("rates", "counts"), both, strict=True):
             text = f"at R = {trial.repeats}, SIHP's {what} beat every baseline's"
             run.claim(text, *ahead(errors, "Printed", ALONE + JOINT))
+        run.say(f"Our default's rates: {in_words(both[0], 'Default', 'Seasonal mean')}.")
     _claim_joint(run, rates[0])
     if len(trials) > 1:
         ratios = _means(rates[-1]) / _means(rates[0])
@@ -155,7 +156,13 @@ def taxi(run: Study) -> None:
     run.figure("taxi", ax)
 
 
-PARTS = {"recovery": recovery, "ablation": ablation, "noise": noise, "taxi": taxi}
+PARTS = {
+    "recovery": recovery,
+    "influence": influence,
+    "ablation": ablation,
+    "noise": noise,
+    "taxi": taxi,
+}
 
 if __name__ == "__main__":
     study.main("sihp", __doc__, PARTS)

@@ -1,10 +1,12 @@
 """Whether the printed SIHP finds the simulation's parameters, by MAP and by ADMM."""
 
 import time
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from scipy import stats
 
 from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.plots import style
@@ -61,6 +63,38 @@ def recovery(run: Study) -> None:
         f"{apart:.0e} nats a cell, target 0.001; {admm['seconds']:.0f} CPU s against "
         f"{best['seconds']:.0f}",
     )
+
+
+def _influence(trial: Trial, changes: dict[str, Any]) -> list[float]:
+    """Score α₁ on the one scale that the likelihood leaves open: its mean where linked is 1."""
+    fit = trial.fit(trial.model("Printed", changes), trial.network.train)
+    found, linked = fit.draws["influence"].reshape(NODES, NODES), INFLUENCE > 0
+    found = found / found[linked].mean()
+    wins = stats.mannwhitneyu(found[linked], found[~linked]).statistic
+    ranked = wins / linked.sum() / (~linked).sum()
+    return [100 * own for own in (np.abs(found[linked] - 1).mean(), found[~linked].mean(), ranked)]
+
+
+def influence(run: Study) -> None:
+    """Recover α₁ when B is not the true α₁, as the paper's is."""
+    trial, order = Trial(1, run.quick, run.seed, 100), np.roll(np.arange(NODES), 2)
+    priors: dict[str, dict[str, Any]] = {
+        "None": {"graph_weight": 0},
+        "Attractiveness, weight 8": {"structure": "attractiveness", "graph_weight": 8},
+        "Wrong groups, weight 8": {
+            "structure": INFLUENCE[order][:, order].tolist(),
+            "graph_weight": 8,
+        },
+    }
+    table = pd.DataFrame(
+        run.each(_influence, [(trial, changes) for changes in priors.values()]),
+        pd.Index(priors, name="Graph prior"),
+        ["Error where linked (%)", "Size where not (%)", "Linked ranked above unlinked (%)"],
+    )
+    run.table("influence", "α₁, scaled to average 1 over the linked pairs.", table, 1)
+    error = table.iloc[0, 0] / 100
+    text = f"α₁ is recovered to {_TARGET:.0%} from the counts alone"
+    run.claim(text, error < _TARGET, f"its error where linked is {error:.1%}")
 
 
 def _parameters(run: Study, trial: Trial, found: dict[str, Floats]) -> None:

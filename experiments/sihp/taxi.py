@@ -1,44 +1,89 @@
 """SIHP on hourly taxi trips between Manhattan zones.
 
 python -m experiments.sihp.taxi forecasts   # the 19 busiest zones, one hour and one day ahead
-python -m experiments.sihp.taxi all-zones   # time and memory for all 69 zones
+python -m experiments.sihp.taxi rivals      # beside LightGBM, which must be installed, and MAP
+python -m experiments.sihp.taxi all-zones   # time and memory of MAP for all 69 zones
 """
 
 import sys
 import tempfile
 import time
+from functools import cache
 from pathlib import Path
 
+import numpy as np
+from scipy import stats
+
 import bayes_stpp as stpp
-from bayes_stpp.evaluate.metrics import summarise
-from experiments.sihp.forecasts import TAXI_SPLIT, read_taxi
+from bayes_stpp.evaluate.metrics import crps, summarise
+from bayes_stpp.models.sihp.neighbourhood import TERMS
+from bayes_stpp.ops.arrays import Floats
+from experiments.baselines import boosted
+from experiments.sihp.forecasts import TAXI_SPLIT, Trial, read_taxi
 from experiments.speed.measure import peak_gb
+
+DAYS = 7
 
 
 def show(label: str, figures: dict[str, float], target: str = "") -> None:
-    print(f"{label:<28}", *(f"{k} {figures[k]:.3f}" for k in ("mae", "crps", "coverage")), target)
+    shown = (f"{key} {figures[key]:.3f}" for key in ("mae", "crps", "coverage"))
+    print(f"{label:<28}", *shown, target, flush=True)
+
+
+def show_difference(label: str, first: Floats, second: Floats) -> None:
+    """Print the mean difference, with its standard error over the test's days."""
+    daily = (first - second).reshape(DAYS, -1).mean(axis=1)
+    print(f"{label}: {daily.mean():+.5f}, s.e. {stats.sem(daily):.5f}", flush=True)
+
+
+@cache
+def fitted(method: str | None = None, excited: bool = True) -> stpp.Fit:
+    model, began = stpp.SIHP(**dict.fromkeys(TERMS, excited)), time.process_time()
+    fit = stpp.fit(model, read_taxi().between(end=TAXI_SPLIT), method, progress=False)
+    print(f"{fit}\nfit {time.process_time() - began:.0f} CPU s (target 120)", flush=True)
+    return fit
+
+
+@cache
+def backtest(fit: stpp.Fit, horizon: str) -> stpp.Backtest:
+    return stpp.backtest(fit, read_taxi(), horizon=horizon, every="1h", by="pair", progress=False)
 
 
 def forecasts() -> None:
-    events, began = read_taxi(), time.process_time()
-    fit = stpp.fit("sihp", events.between(end=TAXI_SPLIT), progress=False)
-    print(f"{fit}\nfit {time.process_time() - began:.0f} CPU s (target 120)", flush=True)
-    covered = "coverage 0.86-0.94)"
-    for horizon, target in (("1h", "(target: mae 2.53, crps 1.778, " + covered), ("1d", "")):
+    fit, covered = fitted(), "coverage 0.86-0.94)"
+    for horizon, target in (("1d", "crps 1.95"), ("1h", "mae 2.49, crps 1.745")):
         began = time.process_time()
-        test = stpp.backtest(fit, events, horizon=horizon, every="1h", by="pair", progress=False)
-        show(f"{horizon} ahead, pairs", test.metrics, target)
+        test = backtest(fit, horizon)
+        show(f"{horizon} ahead, pairs", test.metrics, f"(target: {target}, {covered}")
         totals = summarise(test.forecast.counts.sum(axis=2), test.observed.sum(axis=1))
-        show(f"{horizon} ahead, network total", totals, target and "(target: " + covered)
+        show(f"{horizon} ahead, network total", totals, f"(target: {covered}")
         print(f"backtest {time.process_time() - began:.0f} CPU s", flush=True)
     show("hour-of-week mean, pairs", test.baseline_metrics)
 
 
+def rivals() -> None:
+    """Compare an hour ahead. The fits with and without the terms of α₁ are both by MAP."""
+    network, errors, scores = Trial(None, False, 0).network, {}, {}
+    fits = {"default": fitted(), "MAP": fitted("map"), "MAP without α₁": fitted("map", False)}
+    for name, fit in fits.items():
+        test = backtest(fit, "1h")
+        show(name, test.metrics)
+        errors[name] = crps(*test.scored())
+        score = stpp.score(fit, network.test)
+        print(f"{name} scores {score.log_likelihood:.5f} nats a trip")
+        scores[name] = score.blocks["log_likelihood"].to_numpy() / score.blocks["events"].mean()
+    show_difference("score, default less MAP", scores["default"], scores["MAP"])
+    for what, figures in (("score", scores), ("CRPS", errors)):
+        show_difference(f"{what}, with α₁ less without", figures["MAP"], figures["MAP without α₁"])
+    draws = boosted.forecast(network.frames, 1000, np.random.default_rng(0))[..., *network.pairs]
+    show("LightGBM", summarise(draws, network.observed))
+    show_difference("CRPS, default less LightGBM", errors["default"], crps(draws, network.observed))
+
+
 def all_zones() -> None:
     began = time.process_time()
-    fit = stpp.fit(
-        "sihp", read_taxi("all_zones_2019-01.parquet").between(end=TAXI_SPLIT), progress=False
-    )
+    events = read_taxi("all_zones_2019-01.parquet").between(end=TAXI_SPLIT)
+    fit = stpp.fit("sihp", events, "map", progress=False)
     with tempfile.TemporaryDirectory() as folder:
         fit.save(Path(folder) / "fit.nc")
     peak = peak_gb()
@@ -47,6 +92,6 @@ def all_zones() -> None:
 
 
 if __name__ == "__main__":
-    studies = {"forecasts": forecasts, "all-zones": all_zones}
+    studies = {"forecasts": forecasts, "rivals": rivals, "all-zones": all_zones}
     for name in sys.argv[1:] or studies:
         studies[name]()
