@@ -170,7 +170,7 @@ class Slow:
 
     @cached_property
     def filtered(self):
-        """Return the level's mean and variance in each block, by the interacting filters."""
+        """Return the regimes' chances, means and variances in each block, by the interacting filters."""
         p, block = self.p, self.level.block
         days = block if self.dated else 1
         table = _WITHIN_DAYS if days < 1 else _REGIMES
@@ -183,9 +183,8 @@ class Slow:
         weight, found = entry / leaving / (entry / leaving).sum(), []
         slow, fast, slope, vs, cov, vf = 1 + 0 * sd, 1 + 0 * sd, 0 * sd, walk, 0 * sd, lasting
         for k in range(self.blocks.max() + 1):
-            apart = slow / (weight @ slow) + fast / (weight @ fast) - 2
             variance = vs + 2 * cov + vf + noise
-            found.append(((weight @ slow) * (weight @ fast), weight @ (variance + apart**2)))
+            found.append((weight, slow * fast, variance))
             n, usual = (values[self.blocks == k].sum() for values in (self.n, self.usual))
             mean = slow * fast * max(usual, 1e-30)
             variance = variance + p.get("dispersion", 0) / (self.program.domain.rate * block)
@@ -215,13 +214,14 @@ class Slow:
         return found
 
     def adaptive_total(self, t, own):
-        (level, usual), p = self.filtered[self.blocks[t]], self.p
+        (weight, level, usual), p = self.filtered[self.blocks[t]], self.p
         earlier, parts = np.flatnonzero(self.blocks[:t] == self.blocks[t]), []
         wild = 4 * usual + p["level_wild_sd"] ** 2
         for chance, variance in ((1 - p["level_surge"], usual), (p["level_surge"], wild)):
             shape = 1 / variance + self.n[earlier].sum()
-            mean = min(shape / (1 / variance / level + self.usual[earlier].sum()), self.ceiling())
-            parts.append((float(chance), _counts(mean * self.usual[t], own + 1 / shape)))
+            rate = 1 / variance / level + self.usual[earlier].sum()
+            mean = np.minimum(shape / rate, self.ceiling()) * self.usual[t]
+            parts.append((chance * weight, _counts(mean, own + 1 / shape)))
         return parts
 
     def total(self, t):
@@ -248,7 +248,9 @@ class Slow:
     def total_has(self, t, method, *at):
         """Return the ``mean``, ``pmf`` or ``cdf`` of that mixture."""
         parts = self.total(t)
-        return sum(w * getattr(family, method)(*at, *shape) for w, (family, shape) in parts)
+        at = [np.expand_dims(value, -1) for value in at]  # The last axis is for the regimes.
+        terms = (w * getattr(family, method)(*at, *shape) for w, (family, shape) in parts)
+        return sum(np.atleast_1d(term).sum(-1) for term in terms)
 
     def log_prob(self, t):
         n, rates, dispersion = self.n[t].astype(int), self.rates[t], self.p.get("dispersion", 0)

@@ -5,10 +5,9 @@ Given the expected counts λ and their sum Λ, a bin's total N is drawn first, a
     N ~ negative binomial with mean m = Λ · E[level] and variance m + m² (φ / Λ + v)
     n | N ~ Dirichlet-multinomial(N, λ / φ)
 
-φ is ``dispersion``, and v is the level's relative variance, which with the chance ``level_surge``
-is that of a wild bin; see :mod:`bayes_stpp.models.sihp.totals`. With no level the counts are
-exactly independent, with variance λ (1 + φ). Empty cells enter only through Λ, and so cost no
-logarithm.
+φ is ``dispersion``, and v is the level's relative variance. The total is a mixture of these, over
+the components of :mod:`bayes_stpp.models.sihp.totals`. With no level the counts are exactly
+independent, with variance λ (1 + φ). Empty cells enter only through Λ, and so cost no logarithm.
 
 Relative excitation and the level both follow recent counts, so together they divide the work. The
 level multiplies the background's total, which takes the place of Λ in the first line. λ is worked
@@ -176,9 +175,8 @@ class BinnedProcess:
         entries = Entries(start, np.tile(slot, self.pairs), counts.T.ravel())
         with torch.no_grad():
             rates, totals, usual = self.likelihood.rates(params, entries)
-            level = self.likelihood.level(params, usual).mean
-            mean = level[0].lerp(level[1], params.get("level_surge", tensor(0.0)))
-            scale = torch.nan_to_num(mean * usual / totals)
+            law = self.likelihood.level(params, usual)
+            scale = torch.nan_to_num((law.chance * law.mean).sum(0) * usual / totals)
         return (rates.view(self.pairs, -1) * scale).T.numpy()[self.first :]
 
     @property
@@ -302,7 +300,7 @@ class BinnedLikelihood:
         self, params: Params, rates: Tensor, totals: Tensor, usual: Tensor
     ) -> tuple[Tensor, Tensor]:
         trips = tensor(self._totals)
-        level, excess = (part[:, self._live] for part in self.level(params, usual))
+        chance, level, excess = (part[:, self._live] for part in self.level(params, usual))
         rates, totals, usual = (
             rates.index_select(0, self._cells),
             totals[self._live],
@@ -320,13 +318,10 @@ class BinnedLikelihood:
                 log_pochhammer(rates * scale, self._counts),
                 -log_pochhammer(mass, self._totals),
             )
-        total = self._log_total(usual * level[0], own + excess[0])
-        if self._process.level is not None:
-            surge, chance = (
-                self._log_total(usual * level[1], own + excess[1]),
-                params["level_surge"],
-            )
-            total = torch.logaddexp(total + (-chance).log1p(), surge + chance.log())
+        # The floor keeps the gradient finite when the chance of a wild bin is fixed at zero.
+        total = ((chance + 1e-300).log() + self._log_total(usual * level, own + excess)).logsumexp(
+            0
+        )
         return cells - self._factorials, split + total
 
     def __call__(self, params: Params) -> Tensor:
@@ -346,9 +341,9 @@ class BinnedLikelihood:
         """Return ``by_block``, and each block's sum of bins drawn given all earlier bins."""
         rates, totals, usual = self.rates(params, self._entries)
         means = usual[self._live].numpy()
-        surges = rng.random(len(means)) < float(params.get("level_surge", 0.0))
-        law = self.level(params, usual)
-        level, excess = (part.numpy()[surges.astype(int), self._live] for part in law)
+        chance, level, excess = (part[:, self._live].numpy() for part in self.level(params, usual))
+        drawn = (chance.cumsum(0)[:-1] < rng.random(len(means))).sum(0), np.arange(len(means))
+        level, excess = level[drawn], excess[drawn]
         excess = np.maximum(excess + float(params.get("dispersion", 0.0)) / means, 1e-12)
         counts = rng.poisson(rng.gamma(1 / excess, excess) * level * means)
         by_block = np.bincount(self._segment_block, counts, len(self.blocks)).astype(np.int64)
@@ -362,7 +357,8 @@ class BinnedLikelihood:
         """Return the negative binomial's log probability plus log N!, which the split cancels."""
         trips, odds = torch.from_numpy(self._totals), mean * excess
         kernel = trips * odds.log() - (trips + 1 / excess) * odds.log1p()
-        return log_pochhammer(1 / excess, self._totals) + kernel
+        rising = log_pochhammer(1 / excess.ravel(), np.tile(self._totals, len(excess)))
+        return rising.view_as(kernel) + kernel
 
     def poisson_parts(self, params: Params) -> tuple[Tensor, Tensor]:
         """Return Σ n log λ and Σ λ over the window, whose gradients make an EM step."""

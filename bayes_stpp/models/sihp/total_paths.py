@@ -94,17 +94,15 @@ def learn(memory: Memory, noise: Noise, trips: float, expected: float, closes: b
 
 
 @_compiled
-def _predicted(state: Floats, noise: Noise) -> tuple[float, float]:
-    """Return the level's mean and usual relative variance, as ``adaptive.predict`` does."""
-    slow = fast = variance = 0.0
-    for own in state:
-        slow += own[filter.WEIGHT] * own[filter.SLOW]
-        fast += own[filter.WEIGHT] * own[filter.FAST]
-    for regime, own in enumerate(state):
-        within = own[filter.SLOW_VARIANCE] + 2 * own[filter.COVARIANCE] + own[filter.FAST_VARIANCE]
-        between = (own[filter.SLOW] / slow + own[filter.FAST] / fast - 2) ** 2
-        variance += own[filter.WEIGHT] * (within + between + noise.regimes[regime, filter.NOISE])
-    return slow * fast, variance
+def _draw_regime(state: Floats, noise: Noise, point: float) -> tuple[float, float]:
+    """Pick a regime by a uniform ``point``. Return its level's mean and usual relative variance."""
+    regime = 0
+    while regime < len(state) - 1 and point >= state[regime, filter.WEIGHT]:
+        point -= state[regime, filter.WEIGHT]
+        regime += 1
+    own = state[regime]
+    variance = own[filter.SLOW_VARIANCE] + 2 * own[filter.COVARIANCE] + own[filter.FAST_VARIANCE]
+    return own[filter.SLOW] * own[filter.FAST], variance + noise.regimes[regime, filter.NOISE]
 
 
 @_compiled
@@ -113,7 +111,7 @@ def draw_mean(memory: Memory, noise: Noise, expected: float, rng: np.random.Gene
     past, current = memory.past, memory.current
     mean, excess = expected, noise.dispersion / expected
     if len(noise.regimes):
-        level, variance = _predicted(memory.states[0], noise)
+        level, variance = _draw_regime(memory.states[0], noise, rng.random())
         if rng.random() < noise.surge:
             variance = filter.WILD_FACTOR * variance + noise.settings[filter.WILD_VARIANCE]
         shape = 1 / variance + current[0]

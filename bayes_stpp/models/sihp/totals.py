@@ -1,8 +1,9 @@
 """The law of each bin's total, given the earlier totals and what was expected of them.
 
-With a level it is a mixture of two negative binomials, one for usual bins and one for wild ones.
-The shared filter of :mod:`bayes_stpp.intensities.level` gives their means and variances. Fits in
-formats 1 to 3 have the anchored level instead.
+It is a mixture of negative binomials: for each regime of the shared filter in
+:mod:`bayes_stpp.intensities.level`, one for a usual bin and one for a wild one. Collapsed to their
+moments, regimes that are rare but wide would blur every ordinary bin. Fits in formats 1 to 3 have
+the anchored level instead.
 """
 
 import math
@@ -16,7 +17,7 @@ from torch import Tensor
 from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.intensities.level import filter
-from bayes_stpp.intensities.level.adaptive import AdaptiveLevel, Dynamics, Regime, predict
+from bayes_stpp.intensities.level.adaptive import AdaptiveLevel, Dynamics, Regime
 from bayes_stpp.intensities.level.anchored import LevelLikelihood
 from bayes_stpp.intensities.level.blocks import Level
 from bayes_stpp.models.sihp.total_paths import SURGE, Noise
@@ -45,8 +46,9 @@ _WITHIN_DAYS = Regime(
 
 
 class Law(NamedTuple):
-    """The level's mean, and its variance over its squared mean: usual and wild, ``[2, bins]``."""
+    """Each component's chance, mean level and relative variance, ``[components, bins]``."""
 
+    chance: Tensor
     mean: Tensor
     excess: Tensor
 
@@ -65,8 +67,8 @@ class Totals:
 
     def law(self, params: Params, totals: Floats, usual: Tensor, highest: Tensor) -> Law:
         """Predict each bin's level from earlier ``totals`` and their ``usual`` values."""
-        ones = usual.new_ones(2, len(usual))
-        return Law(ones, 0 * ones)
+        ones = usual.new_ones(1, len(usual))
+        return Law(ones, ones, 0 * ones)
 
     def noise(self, params: Params, highest: Tensor, shares: bool) -> Noise:
         """Gather what simulation needs."""
@@ -90,7 +92,10 @@ class AnchoredTotals(Totals):
         likelihood = LevelLikelihood(self._level, self._segments, totals.astype(int))
         shape, rate = likelihood.gamma(params, usual).unbind(1)
         mean = torch.minimum(shape / rate, highest)
-        return Law(mean.expand(2, -1), torch.stack([1 / shape, SURGE / shape]))
+        chance = torch.stack([1 - params["level_surge"], params["level_surge"]])[:, None]
+        return Law(
+            chance.expand(2, len(mean)), mean.expand(2, -1), torch.stack([1 / shape, SURGE / shape])
+        )
 
     def noise(self, params: Params, highest: Tensor, shares: bool) -> Noise:
         plain = super().noise(params, highest, shares)
@@ -144,11 +149,18 @@ class AdaptiveTotals(Totals):
         expected = usual.new_zeros(len(self._opens)).index_add(0, block, usual)
         run = partial(filter.run, np.bincount(block, totals), self._opens)
         states = by_hand(run, expected, 0 * expected.detach(), dynamics.regimes, dynamics.settings)
-        _, shape, rate = predict(states, None, dynamics)
+        slow, fast, _, slow_variance, covariance, fast_variance, weight = states.permute(2, 1, 0)
+        variance = slow_variance + 2 * covariance + fast_variance
+        variance = variance + dynamics.regimes[:, filter.NOISE, None]
+        wild = filter.WILD_FACTOR * variance + dynamics.settings[filter.WILD_VARIANCE]
+        chance = torch.cat([weight * (1 - params["level_surge"]), weight * params["level_surge"]])
+        shape = 1 / torch.cat([variance, wild])
+        rate = shape / (slow * fast).repeat(2, 1)
         if len(self._opens) < len(usual):  # A bin also learns from earlier bins of its own block.
+            chance = chance[:, block]
             shape = shape[:, block] + self._earlier_in_block(tensor(totals))
             rate = rate[:, block] + self._earlier_in_block(usual)
-        return Law(torch.minimum(shape / rate, highest), 1 / shape)
+        return Law(chance, torch.minimum(shape / rate, highest), 1 / shape)
 
     def _earlier_in_block(self, values: Tensor) -> Tensor:
         return linear_scan(self._continues, values) - values
