@@ -266,7 +266,8 @@ class BinnedLikelihood:
         self._spare: list[Floats] = []
         self._scale = tensor(totals + flow_paths.MIN_TOTAL)
         self._cell_bin = torch.from_numpy(np.searchsorted(live, slot[inside]))
-        self._recorded, self._all_totals = tensor(process.recorded), totals.astype(float)
+        self._recorded = tensor(process.recorded)
+        self._all_totals = totals.astype(float)
         size = math.ceil((bins - first) / _MAX_BLOCKS) or 1
         if size > 1 and (slots := process.interaction.cycles.slots):
             size = slots * math.ceil(size / slots)
@@ -318,10 +319,9 @@ class BinnedLikelihood:
                 log_pochhammer(rates * scale, self._counts),
                 -log_pochhammer(mass, self._totals),
             )
+        components = self._log_total(usual * level, own + excess)
         # The floor keeps the gradient finite when the chance of a wild bin is fixed at zero.
-        total = ((chance + 1e-300).log() + self._log_total(usual * level, own + excess)).logsumexp(
-            0
-        )
+        total = (components + (chance + 1e-300).log()).logsumexp(0)
         return cells - self._factorials, split + total
 
     def __call__(self, params: Params) -> Tensor:

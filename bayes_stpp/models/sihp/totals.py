@@ -93,9 +93,8 @@ class AnchoredTotals(Totals):
         shape, rate = likelihood.gamma(params, usual).unbind(1)
         mean = torch.minimum(shape / rate, highest)
         chance = torch.stack([1 - params["level_surge"], params["level_surge"]])[:, None]
-        return Law(
-            chance.expand(2, len(mean)), mean.expand(2, -1), torch.stack([1 / shape, SURGE / shape])
-        )
+        excess = torch.stack([1 / shape, SURGE / shape])
+        return Law(chance.expand_as(excess), mean.expand_as(excess), excess)
 
     def noise(self, params: Params, highest: Tensor, shares: bool) -> Noise:
         plain = super().noise(params, highest, shares)
