@@ -1,6 +1,6 @@
 """Time and memory of SIHP on 1,000 nodes and 50,000 active pairs, counted by the hour.
 
-python -m experiments.sihp.scale [DAYS] [METHOD]
+python -m experiments.sihp.scale [DAYS] [METHOD]    # by default 7 and map
 """
 
 import sys
@@ -39,7 +39,7 @@ def network(days, rng):
 
 
 if __name__ == "__main__":
-    days, method = int(sys.argv[1]) if sys.argv[1:] else 7, sys.argv[2] if sys.argv[2:] else None
+    days, method = int(sys.argv[1]) if sys.argv[1:] else 7, sys.argv[2] if sys.argv[2:] else "map"
     trips, nodes = network(days, np.random.default_rng(0))
     began = time.process_time()
     events = stpp.read_events(trips, count="count", nodes=nodes, crs="km")
