@@ -170,7 +170,7 @@ class Slow:
 
     @cached_property
     def filtered(self):
-        """Return the regimes' chances, means and variances in each block, by the interacting filters."""
+        """Return the regimes' chances, means and variances in each block."""
         p, block = self.p, self.level.block
         days = block if self.dated else 1
         table = _WITHIN_DAYS if days < 1 else _REGIMES

@@ -8,7 +8,7 @@ the anchored level instead.
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -137,7 +137,7 @@ class AdaptiveTotals(Totals):
         if not level.clock.dated or level.block >= 1:
             return Dynamics(*level.constants(own, highest, added), highest)
         # No regime's spread passes 1, beyond which a few paths would make a forecast's mean.
-        noise = tensor(_WITHIN_DAYS.noise)
+        noise: Any = tensor(_WITHIN_DAYS.noise)
         noise = noise / (1 + (noise * params["level_sd"]) ** 4) ** 0.25
         regimes = _WITHIN_DAYS._replace(noise=noise)
         return Dynamics(*level.constants(own, highest, added, regimes), highest)
@@ -146,7 +146,7 @@ class AdaptiveTotals(Totals):
         dynamics = self._dynamics(params, highest)
         block = torch.from_numpy(self.block[:-1])
         expected = usual.new_zeros(len(self._opens)).index_add(0, block, usual)
-        run = partial(filter.run, np.bincount(block, totals), self._opens)
+        run = partial(filter.run, np.bincount(block, totals).astype(float), self._opens)
         states = by_hand(run, expected, 0 * expected.detach(), dynamics.regimes, dynamics.settings)
         slow, fast, _, slow_variance, covariance, fast_variance, weight = states.permute(2, 1, 0)
         variance = slow_variance + 2 * covariance + fast_variance
