@@ -92,9 +92,9 @@ def influence(run: Study) -> None:
         ["Error where linked (%)", "Size where not (%)", "Linked ranked above unlinked (%)"],
     )
     run.table("influence", "α₁, scaled to average 1 over the linked pairs.", table, 1)
-    error = table.iloc[0, 0] / 100
+    error, spurious = table.iloc[0, :2] / 100
     text = f"α₁ is recovered to {_TARGET:.0%} from the counts alone"
-    run.claim(text, error < _TARGET, f"its error where linked is {error:.1%}")
+    run.claim(text, max(error, spurious) < _TARGET, f"its error where linked is {error:.1%}")
 
 
 def _parameters(run: Study, trial: Trial, found: dict[str, Floats]) -> None:
