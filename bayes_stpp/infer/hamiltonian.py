@@ -63,9 +63,10 @@ class Chain:
         self._threshold = rng.uniform(-1, 1)
         self.steps = 0
         point = rng.standard_normal(size)
-        while (state := _State(point, *energy(point))).energy == math.inf and point.any():
-            point = np.round(point / 2, 3) * (np.abs(point) > 0.01)
-        self._state = state
+        for shrinking in (1.0, 0.5, 0.1, 0.0):  # The density may vanish in the normal's tails.
+            self._state = _State(shrinking * point, *energy(shrinking * point))
+            if self._state.energy < math.inf:
+                break
 
     def warm_up(self) -> None:
         """Tune the step size, and move the normal that the rotations follow to the chain's own."""
@@ -118,7 +119,7 @@ class Chain:
 
         proposal, carried = self._integrate(momentum, size)
         before = self._state.energy + momentum @ momentum / 2
-        gain = before - proposal.energy - carried @ carried / 2
+        gain = float(before - proposal.energy - carried @ carried / 2)
         gain = gain if math.isfinite(gain) else -math.inf
         self._threshold = (self._threshold + 1 + size / _MOMENTUM_MEMORY / 2) % 2 - 1
         chance = math.exp(min(gain, 0.0))
