@@ -7,7 +7,7 @@ weighted sum over patches and layers. A drift follows the expected counts of eac
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 import shapely
@@ -38,13 +38,29 @@ class StepFactor(NamedTuple):
     at: Callable[[float, Floats], Floats]
 
 
+class Spreading(Protocol):
+    """Moves the background's events among some ``boxes``, in a way that changes at ``steps``."""
+
+    steps: Floats
+    boxes: np.ndarray
+
+    def lay_out(self, middles: Floats) -> None:
+        """Take note of a point in each patch."""
+
+    def __call__(self, totals: Floats, times: Floats, masses: Floats) -> Floats:
+        """Share ``[draws, times]`` events out over ``[draws, marks, patches]``, per unit mass."""
+
+
 def background_counts(
-    background: "Background", outlook: Outlook, factor: StepFactor | None = None
+    background: "Background",
+    outlook: Outlook,
+    factor: StepFactor | None = None,
+    spreading: Spreading | None = None,
 ) -> Floats:
     """Integrate a background, times any ``factor``, as ``[rows, bins, columns]``."""
     surface = background.surface and background.surface.given(outlook.history)
     noise = outlook.local
-    layers = _Layers(surface, outlook, _layouts(background, outlook, factor))
+    layers = _Layers(surface, outlook, _layouts(background, outlook, factor or spreading))
     rates = outlook.draws["rate"].reshape(count_draws(outlook.draws), -1)
     patches = Table.of(np.zeros(len(layers.middles)), layers.middles)
     kinds = Table.of(np.zeros(rates.shape[1]), mark=np.arange(rates.shape[1]))
@@ -59,6 +75,9 @@ def background_counts(
     cuts += [factor.cuts] if factor else []
     edges = np.unique(np.clip(np.concatenate([[outlook.start], *cuts]), outlook.start, outlook.end))
     breaks = [drift.level.breaks(outlook.start, outlook.end) for drift in drifts]
+    if spreading is not None:
+        spreading.lay_out(layers.middles)
+        breaks.append(spreading.steps)
     segments, parent = outlook.segments.cut(np.concatenate([edges, *breaks]))
     totals = outlook.each(background.integral(outlook.history[:0], segments))
     totals *= outlook.level[:, parent]
@@ -68,7 +87,8 @@ def background_counts(
     for start, end in pairwise(edges.tolist()):
         own = slice(*np.searchsorted(segments.start, [start, end]))
         layers.update(start)
-        expected = _stretch(totals[:, own], middles[own], rates, layers.masses, places, marks)
+        given = totals[:, own], middles[own], rates, layers.masses
+        expected = _stretch(*given, places, marks, spreading)
         if factor is not None:
             expected *= factor.at((start + end) / 2, layers.middles)[:, None]
         if noise is not None and start < noise.until:
@@ -88,7 +108,7 @@ def background_counts(
 
 
 def _layouts(
-    background: "Background", outlook: Outlook, factor: StepFactor | None
+    background: "Background", outlook: Outlook, factor: StepFactor | Spreading | None
 ) -> list[np.ndarray]:
     """List the sets of polygons across whose edges some factor changes."""
     domain, layouts = outlook.cover.domain, []
@@ -111,6 +131,7 @@ def _stretch(
     masses: Floats,
     places: "_Drift | None",
     marks: "_Drift | None",
+    spreading: Spreading | None,
 ) -> Floats:
     """Return the events that a unit of the surface's mass expects, ``[draws, marks, patches]``."""
     strata = [drift.level.stratum(times) for drift in (places, marks) if drift is not None]
@@ -119,9 +140,13 @@ def _stretch(
     expected = np.zeros(masses.shape)
     for index, time in enumerate(times[first].tolist()):
         shares = rates if marks is None else rates * marks.factor(time)
-        total = totals[:, phase.ravel() == index].sum(axis=1, keepdims=True)
+        own = phase.ravel() == index
+        total = totals[:, own].sum(axis=1, keepdims=True) if spreading is None else 1.0
         by_mark = (total * shares / shares.sum(axis=1, keepdims=True))[:, :, None]
-        if places is None:
+        if spreading is not None:
+            tilts = 1.0 if places is None else places.factor(time)[:, None]
+            expected += by_mark * tilts * spreading(totals[:, own], times[own], masses * tilts)
+        elif places is None:
             expected += by_mark
         else:
             tilt = places.factor(time)

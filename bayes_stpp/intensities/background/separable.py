@@ -23,7 +23,7 @@ from bayes_stpp.intensities.base import Intensity, Params, Split, SplitTerms, Te
 from bayes_stpp.intensities.expected.outlook import Outlook
 from bayes_stpp.intensities.paths import Launch, Paths, Step, thin, times_within
 from bayes_stpp.intensities.tiling import LevelCells
-from bayes_stpp.ops.arrays import Floats, Ints, choose
+from bayes_stpp.ops.arrays import Bools, Floats, Ints, choose
 
 #: A round of fewer proposals than this costs little less, so its events get several tries each.
 _SMALL_ROUND, _MOST_TRIES = 1500, 100
@@ -242,13 +242,18 @@ def _over_marks(params: Params, masses: Tensor) -> Tensor:
 
 def _tilted(propose: Callable[[Table], Table], events: Table, local: LocalPaths | None) -> Table:
     """Propose again for each event until the local level accepts."""
-    if local is None:
-        return propose(events)
+    return propose(events) if local is None else until_accepted(propose, events, local.accept)
+
+
+def until_accepted(
+    propose: Callable[[Table], Table], events: Table, accept: Callable[[Table], Bools]
+) -> Table:
+    """Return the first proposal for each event that is accepted."""
     values, pending = events.values.copy(), np.arange(len(events))
     while len(pending):
         rows = pending.repeat(min(1 + _SMALL_ROUND // len(pending), _MOST_TRIES))
         proposed = propose(events[rows])
-        accepted = np.flatnonzero(local.accept(proposed))
+        accepted = np.flatnonzero(accept(proposed))
         done, first = np.unique(rows[accepted], return_index=True)
         values[done] = proposed.values[accepted[first]]
         pending = np.setdiff1d(pending, done, assume_unique=True)

@@ -119,36 +119,60 @@ class ProductFusion(Fusion):
         layers = network.at(params)
         return layers.linear("output", torch.cat([layers.stack("hidden", inputs), inputs], dim=1))
 
-    def _places(self, params: Params) -> Tensor:
+    def _time_outputs(self, times: Floats) -> tuple[Callable[[Params], Tensor], Tensor]:
+        """Prepare the time network at the distinct rows of features; also return each one's row."""
+        # With cycles alone, every week repeats the first.
+        _, first, row = np.unique(times.round(7), axis=0, return_index=True, return_inverse=True)
+        features = tensor(times[first])
+
+        def outputs(params: Params) -> Tensor:
+            if self._time is None:
+                return features.new_zeros(len(features), self.patterns)
+            return self._run(self._time, params, features)
+
+        return outputs, torch.from_numpy(row.ravel())
+
+    def _place_outputs(self, params: Params) -> Tensor:
         features = self.inputs.places
         if self.inputs.image is not None:
             features = torch.cat([features, self.inputs.image(params)], dim=1)
-        value = self._run(self._place, params, features)
+        return self._run(self._place, params, features)
+
+    def _district_effects(self, params: Params) -> Tensor | float:
+        if "pattern_effect" not in params:
+            return 0.0
+        width = tensor(_DISTRICT_WIDTH)
+        return lattice_sum(params["pattern_effect"], width, self._among_districts)
+
+    def time_weights(self, times: Floats) -> Callable[[Params], Tensor]:
+        """Prepare the factors ``[times, patterns]`` of time points with these features."""
+        outputs, rows = self._time_outputs(times)
+        return lambda params: (outputs(params).exp() / self.patterns).index_select(0, rows)
+
+    def place_weights(self, params: Params) -> Tensor:
+        """Return the factors of the places, ``[places, patterns]``."""
+        value = self._place_outputs(params)
         if "point_effect" in params:
             value = value + params["point_effect"][:, None]
-        if "pattern_effect" not in params:
-            return value
-        width = tensor(_DISTRICT_WIDTH)
-        return value + lattice_sum(params["pattern_effect"], width, self._among_districts)
+        place = (value + self._district_effects(params)).exp()
+        return place / (self._shares @ place)
+
+    def notice_effects(self, params: Params, noticed: Noticed) -> Tensor:
+        """Return the log factor at each point that sees a notice."""
+        assert self._notice is not None
+        return self._run(self._notice, params, self._notices(params, noticed))[:, 0]
 
     def plan(self, times: Floats, noticed: Noticed | None) -> Plan:
-        # With cycles alone, every week repeats the first.
-        _, first, row = np.unique(times.round(7), axis=0, return_index=True, return_inverse=True)
-        features, rows = tensor(times[first]), torch.from_numpy(row.ravel())
+        time_weights = self.time_weights(times)
         when, where = (
             (np.empty(0, np.int64),) * 2 if noticed is None else (noticed.time, noticed.place)
         )
 
         def weights(params: Params) -> Weights:
-            time = features.new_zeros(len(features), self.patterns)
-            if self._time is not None:
-                time = self._run(self._time, params, features)
-            time = (time.exp() / self.patterns).index_select(0, rows)
-            place = self._places(params).exp()
-            place = place / (self._shares @ place)
-            if noticed is None or self._notice is None or not len(when):
+            time, place = time_weights(params), self.place_weights(params)
+            if noticed is None or not len(when):
                 return Weights(time, place, time.new_zeros(0))
-            effect = self._run(self._notice, params, self._notices(params, noticed))[:, 0]
+            effect = self.notice_effects(params, noticed)
             return Weights(time, place, (time[when] * place[where]).sum(1) * effect.expm1())
 
         return Plan(when, where, weights)

@@ -6,11 +6,13 @@ from dataclasses import replace
 from typing import Any, ClassVar, Literal, NotRequired, TypedDict
 
 import numpy as np
+import pydantic
 import shapely
 from pydantic import Field
 from scipy import ndimage
 
 from bayes_stpp.core.fitting import Fitting
+from bayes_stpp.core.level import with_cells
 from bayes_stpp.core.parameter import REAL, Parameter, log_normal
 from bayes_stpp.core.priors import Prior
 from bayes_stpp.core.program import Program
@@ -23,11 +25,17 @@ from bayes_stpp.distributions.process import continuous
 from bayes_stpp.distributions.protocol import ProcessLike
 from bayes_stpp.errors import InputError, listing
 from bayes_stpp.intensities.background.calendar import Calendar
+from bayes_stpp.intensities.base import Intensity
+from bayes_stpp.intensities.level import Level
 from bayes_stpp.models.deep_mixture import context
 from bayes_stpp.models.deep_mixture.context_networks import ImageNetwork, TextNetwork
 from bayes_stpp.models.deep_mixture.fusion import Fusion, Inputs, JointFusion, ProductFusion
 from bayes_stpp.models.deep_mixture.intensity import MixtureIntensity
 from bayes_stpp.models.deep_mixture.kernel import BallKernel, GaussianKernel
+from bayes_stpp.models.deep_mixture.modulated import shared
+from bayes_stpp.models.deep_mixture.modulated.shared import SharedDesign
+from bayes_stpp.models.deep_mixture.modulated.modulation import Modulation
+from bayes_stpp.models.deep_mixture.modulated.patterns import PatternNetworks
 from bayes_stpp.models.deep_mixture.points import Times
 from bayes_stpp.models.poisson.calendar import (
     cycle_parameters,
@@ -35,7 +43,7 @@ from bayes_stpp.models.poisson.calendar import (
     holiday_parameters,
     holiday_terms,
 )
-from bayes_stpp.models.poisson.model import Seasonal
+from bayes_stpp.models.poisson.model import Drifting, Poisson
 from bayes_stpp.ops.arrays import Floats, tensor
 
 #: By default there are this many places times the root of the number of events, within limits.
@@ -51,6 +59,8 @@ _TIME_POINTS = 28
 _BANDWIDTH = 0.6
 #: The prior sd of a point's own log weight, and of a district's in each pattern.
 _POINT_SD, _PATTERN_SD = 1.5, 0.7
+#: The first of those where the surface has already learned the map.
+_RESIDUAL_SD = 0.1
 
 
 class MixtureDesign(TypedDict):
@@ -71,10 +81,16 @@ class MixtureDesign(TypedDict):
     covariates: tuple[tuple[str, ...], Floats, Floats] | None
     image: context.ImageDesign | None
     text: context.TextDesign | None
+    # Only a mixture that modulates the shared background has this.
+    shared: NotRequired[SharedDesign]
 
 
-class DeepMixture(Seasonal):
-    """Kernels on a lattice, weighted by networks that read time, place, a map and notices."""
+class DeepMixture(Drifting):
+    """Kernels on a lattice, weighted by networks that read time, place, a map and notices.
+
+    By default their sum multiplies the intensity of ``poisson``, and so lets each place keep hours
+    of its own. With ``background="uniform"`` it is the whole intensity, as in the paper.
+    """
 
     name: ClassVar[str] = "deep-mixture"
     is_background: ClassVar[bool] = True
@@ -89,6 +105,13 @@ class DeepMixture(Seasonal):
         }
     )
 
+    former_defaults: ClassVar[Mapping[str, Any]] = {"background": "uniform"}
+
+    background: Literal["auto", "smooth", "uniform"] = Field(
+        "auto",
+        description="What the mixture multiplies: smooth is the poisson model. By default that, "
+        "unless the kernel or the fusion is another of the paper's.",
+    )
     kernel: Literal["gaussian", "compact", "uniform"] = Field(
         "gaussian", description="The kernel; compact is a Gaussian cut off at the radius."
     )
@@ -130,6 +153,29 @@ class DeepMixture(Seasonal):
     words: int = Field(16, ge=1, description="How many words of each notice are read.")
     vocabulary: int = Field(200, ge=0, description="How many of the commonest words are known.")
 
+    @pydantic.model_validator(mode="after")
+    def _check_background(self) -> "DeepMixture":
+        if self.background == "smooth" and not self._is_factored:
+            raise InputError(
+                "Only kernel='gaussian' with fusion='product' can modulate a smooth background. "
+                "Use those, or set background='uniform'."
+            )
+        if self.drift and not self._modulates:
+            raise InputError("drift belongs to the smooth background. Set background='smooth'.")
+        return self
+
+    @property
+    def _is_factored(self) -> bool:
+        return self.kernel == "gaussian" and self.fusion == "product"
+
+    @property
+    def _modulates(self) -> bool:
+        return self.background != "uniform" and self._is_factored
+
+    @property
+    def _poisson(self) -> Poisson:
+        return Poisson(seasonality=self.seasonality, level=self.level, drift=self.drift)
+
     def design(self, data: Observation) -> MixtureDesign:
         domain, window, region = data.domain, data.window, _region(data.domain)
         start, end = float(window.start.min()), float(window.end.max())
@@ -168,7 +214,13 @@ class DeepMixture(Seasonal):
             radius = max(self.notice_radius, 0.71 * grid.spacing)
             sizes = radius, self.words, self.vocabulary
             design["text"] = context.text_design(notices, region, grid, (start, end), *sizes)
+        if self._modulates:
+            design["shared"] = shared.design(self._poisson, data, grid, self._times(design, domain))
         return design
+
+    def level_factor(self, data: Observation) -> Level | None:
+        level = super().level_factor(data)
+        return with_cells(level, data) if self._modulates else level
 
     def reads(self) -> tuple[str, ...]:
         choices = {"map": self.image, "notices": self.text}
@@ -207,8 +259,14 @@ class DeepMixture(Seasonal):
         return step
 
     def parameters(self, design: MixtureDesign, domain: Domain) -> dict[str, Parameter]:
-        rates, grid = design["rates"] if domain.marks else design["rates"][0], design["grid"]
-        unit, fusion = domain.clock.unit, self._fusion(design, domain)
+        if "shared" not in design:
+            own = self._course_parameters(design, domain)
+            return own | self._lattice_parameters(design, domain, _POINT_SD, design["log_density"])
+        own = shared.parameters(self._poisson, design["shared"], domain)
+        return own | self._lattice_parameters(design, domain, _RESIDUAL_SD, 0.0)
+
+    def _course_parameters(self, design: MixtureDesign, domain: Domain) -> dict[str, Parameter]:
+        rates, unit = design["rates"] if domain.marks else design["rates"][0], domain.clock.unit
         marks = {"mark": domain.marks} if domain.marks else {}
         meaning = "events in the whole region if all weights were 1"
         declared = {"rate": Parameter(log_normal(rates, 1), rates, meaning, f"per {unit}", marks)}
@@ -219,6 +277,14 @@ class DeepMixture(Seasonal):
             dims: dict[str, Any] = {"time_covariate": calendar.covariates.names}
             meaning = "effect of one standard deviation, besides the network's"
             declared["time_effect"] = _normal(0.5, 0.0, meaning, dims)
+        return declared
+
+    def _lattice_parameters(
+        self, design: MixtureDesign, domain: Domain, point_sd: float, point_start: Floats | float
+    ) -> dict[str, Parameter]:
+        grid, unit, fusion = design["grid"], domain.clock.unit, self._fusion(design, domain)
+        declared: dict[str, Parameter] = {}
+        dims: dict[str, Any]
         if self.kernel != "uniform":
             found = domain.resolution
             declared["time_bandwidth"] = _bandwidth(design["time_step"], found.time / 2, f"{unit}s")
@@ -229,7 +295,7 @@ class DeepMixture(Seasonal):
             declared[network.name] = _normal(1.0, start, meaning.replace("_", " "), dims)
         if self.point_effects:
             dims, meaning = {"point": range(len(grid))}, "each place's own log weight"
-            declared["point_effect"] = _normal(_POINT_SD, design["log_density"], meaning, dims)
+            declared["point_effect"] = _normal(point_sd, point_start, meaning, dims)
             if isinstance(fusion, ProductFusion) and fusion.patterns > 1:
                 sizes = map(range, (*fusion.districts, fusion.patterns))
                 dims = dict(zip(("district_x", "district_y", "pattern"), sizes, strict=True))
@@ -274,14 +340,19 @@ class DeepMixture(Seasonal):
         if self.fusion == "joint":
             return JointFusion(inputs)
         patterns = (self.patterns or design["patterns"]) if times else 1
-        return ProductFusion(inputs, patterns, design["grid"], tensor(design["shares"]))
+        kind = PatternNetworks if "shared" in design else ProductFusion
+        return kind(inputs, patterns, design["grid"], tensor(design["shares"]))
 
-    def intensity(self, design: MixtureDesign, domain: Domain) -> MixtureIntensity:
+    def intensity(self, design: MixtureDesign, domain: Domain) -> Intensity:
         region, grid, board = _region(domain), design["grid"], None
         if design["text"]:
-            board = context.notice_board(design["text"], domain.context["notices"], region, grid)
-        kernel = GaussianKernel() if self.kernel == "gaussian" else BallKernel(self.radius)
+            seeing = design["shared"]["squares"].grid if "shared" in design else grid
+            board = context.notice_board(design["text"], domain.context["notices"], region, seeing)
         times, fusion = self._times(design, domain), self._fusion(design, domain)
+        if isinstance(fusion, PatternNetworks):
+            modulation = Modulation(times, grid, design["shared"]["squares"], fusion, board)
+            return shared.intensity(self._poisson, design["shared"], domain, modulation)
+        kernel = GaussianKernel() if self.kernel == "gaussian" else BallKernel(self.radius)
         calendar = self._calendar(design, domain)
         return MixtureIntensity(times, grid, region, kernel, fusion, board, calendar)
 

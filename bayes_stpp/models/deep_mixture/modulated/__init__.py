@@ -1,0 +1,1 @@
+"""The default deep mixture, which modulates the shared background."""

@@ -1,0 +1,75 @@
+"""What the model designs and declares when it modulates the shared background."""
+
+from dataclasses import replace
+from typing import TypedDict
+
+import numpy as np
+
+from bayes_stpp.core.parameter import REAL, Parameter
+from bayes_stpp.core.priors import Prior
+from bayes_stpp.data.domain import Domain, Observation
+from bayes_stpp.data.grid import Grid
+from bayes_stpp.models.deep_mixture.modulated.intensity import ModulatedIntensity
+from bayes_stpp.models.deep_mixture.modulated.modulation import Modulation
+from bayes_stpp.models.deep_mixture.modulated.squares import Squares
+from bayes_stpp.models.deep_mixture.modulated.strength import interaction_sd
+from bayes_stpp.models.deep_mixture.modulated.surface_error import SurfaceError
+from bayes_stpp.models.deep_mixture.points import Times
+from bayes_stpp.models.poisson.model import Poisson, SeparableDesign
+
+#: At a ``pattern_sd`` of 1, prior draws give a place's share about this relative spread over time.
+_UNIT_SPREAD = 0.4
+#: The scales of what the networks add to the background's course, and to its surface.
+_HOURS_SD, _PLACES_SD = 0.2, 0.1
+
+
+class SharedDesign(TypedDict):
+    """The design of ``poisson``, the squares, and how far places keep hours of their own."""
+
+    poisson: SeparableDesign
+    squares: Squares
+    interaction_sd: float
+
+
+def design(poisson: Poisson, data: Observation, grid: Grid, times: Times) -> SharedDesign:
+    """Design the background, and what the mixture needs in order to modulate it."""
+    assert data.domain.region is not None
+    squares = Squares.of(data, data.domain.region, grid.spacing)
+    points = times.around(float(data.window.start.min()), float(data.window.end.max()), 0)
+    nearest = np.rint(times.position(data.scored.time)).astype(np.int64) - points.start
+    return {
+        "poisson": poisson.design(data),
+        "squares": squares,
+        "interaction_sd": interaction_sd(data, times.features(points)[nearest], squares.districts),
+    }
+
+
+def parameters(poisson: Poisson, design: SharedDesign, domain: Domain) -> dict[str, Parameter]:
+    """Declare the background's parameters, and the scales of the networks' outputs."""
+    declared = poisson.parameters(design["poisson"], domain)
+    for name, value, meaning in (
+        ("pattern_sd", design["interaction_sd"] / _UNIT_SPREAD, "how far the patterns' maps differ"),
+        ("hours_sd", _HOURS_SD, "how far the networks may change the course in time"),
+        ("places_sd", _PLACES_SD, "how far the networks may change the surface"),
+    ):
+        declared[name] = Parameter(value, value or 0.1, meaning, may_be_zero=True, absent=value)
+    if "record" in design["poisson"]:
+        meaning = "selects the surface's sampling error after the training window"
+        declared["surface_error"] = Parameter(
+            Prior("Normal", 0, 1), 0.0, meaning, support=REAL, headline=False, absent=0.0
+        )
+    # A program that was written for the mixture alone names none of these.
+    for name in {"daily", "weekly", "weekend", "yearly", "time_effect", "zone_effect", "surface"}:
+        if name in declared:
+            declared[name] = replace(declared[name], absent=float(np.max(declared[name].start)))
+    return declared
+
+
+def intensity(
+    poisson: Poisson, design: SharedDesign, domain: Domain, modulation: Modulation
+) -> ModulatedIntensity:
+    """Build the background, and modulate it."""
+    own, error = design["poisson"], None
+    if record := own.get("record"):
+        error = SurfaceError(design["squares"], own["scales"], len(record.time), record.edges[-1])
+    return ModulatedIntensity(poisson.intensity(own, domain), modulation, error, domain.kinds)

@@ -1,0 +1,85 @@
+"""The sampling error of the surface, as a factor on each square after the training window.
+
+The surface is a kernel estimate, Σ_j K(c, j) · count_j / n, and no parameter holds the error that
+comes of having only n events. Each count has about the variance of its mean, so the relative error is
+
+    error(c) = Σ_j K(c, j) · √(share_j / n) · noise_j / share_c
+
+with standard normal noise. The factor is its exponential, scaled to a mean of 1. It acts on no
+training event, since those are the sample. The parameter ``surface_error`` selects the noise, and
+at zero there is none.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from bayes_stpp.intensities.base import Params
+from bayes_stpp.models.deep_mixture.modulated.squares import Squares
+from bayes_stpp.ops.arrays import Floats
+
+#: Where the surface rests on next to no events, the error's standard deviation is held to this.
+_MAX_SD = 1.0
+
+
+class SurfaceError:
+    """The error of a surface that has ``scales`` and is built from ``anchors`` events.
+
+    Attributes
+    ----------
+    start
+        The end of the training window, from which it acts.
+    """
+
+    def __init__(self, squares: Squares, scales: Floats, anchors: int, start: float) -> None:
+        self.start, self._squares, self._anchors = start, squares, anchors
+        tiling = squares.tiling
+        self._shape = tiling.rows, tiling.columns
+        self._up, self._across = (_spreading(size, scales / tiling.side) for size in self._shape)
+
+    def _laid_out(self, values: Floats) -> Floats:
+        every = np.zeros(self._shape)
+        every.flat[self._squares.tiles] = values
+        return every
+
+    def _in_use(self, values: Floats) -> Floats:
+        return values.reshape(*values.shape[:-2], -1)[..., self._squares.tiles]
+
+    @cached_property
+    def _inside(self) -> Floats:
+        """The mass in the region of a kernel from each square, ``[scales, rows, columns]``."""
+        land = self._laid_out(self._squares.land / self._squares.land.max())
+        return np.maximum(self._up @ land @ self._across, land.clip(1e-3))
+
+    def _smoothed(self, values: Floats) -> Floats:
+        """Spread values from each square at each scale, as densities, ``[scales, squares]``."""
+        return self._in_use(self._up @ (self._laid_out(values) / self._inside) @ self._across)
+
+    @cached_property
+    def _layers(self) -> Floats:
+        return self._smoothed(self._squares.counts / max(self._squares.counts.sum(), 1))
+
+    def factor(self, params: Params) -> Floats | None:
+        """Return the factor on each square; ``None`` if it is 1."""
+        key = params["surface_error"].detach().numpy()
+        if key == 0:
+            return None
+        weights, land = params["surface"].detach().numpy(), self._squares.land
+        by_scale = weights[1:].reshape(-1, len(self._up)).sum(axis=0)
+        density = weights[0] * land.max() + by_scale @ self._layers + 1e-300
+        spreads = np.sqrt(density * land / land.max() / self._anchors)
+        noise = np.random.default_rng(int(key.view(np.uint64))).standard_normal(len(land))
+        error = by_scale @ self._smoothed(spreads * noise) / density
+        sources = by_scale[:, None, None] * self._laid_out(spreads) / self._inside
+        up, across, sources = (a[:, None] * a for a in (self._up, self._across, sources))
+        sd = np.sqrt(self._in_use((up @ sources @ across).sum(axis=(0, 1)))) / density
+        held = _MAX_SD / np.maximum(sd, _MAX_SD)
+        return np.exp(held * error - (held * sd) ** 2 / 2)
+
+
+def _spreading(size: int, widths: Floats) -> Floats:
+    """Return the share of a Gaussian from each square's middle in each, ``[widths, size, size]``."""
+    gaps = np.abs(np.arange(size) - np.arange(size)[:, None])
+    near, far = (special.ndtr(-(gaps + half) / widths[:, None, None]) for half in (-0.5, 0.5))
+    return near - far
