@@ -35,7 +35,7 @@ from bayes_stpp.models.deep_mixture.kernel import BallKernel, GaussianKernel
 from bayes_stpp.models.deep_mixture.modulated import shared
 from bayes_stpp.models.deep_mixture.modulated.shared import SharedDesign
 from bayes_stpp.models.deep_mixture.modulated.modulation import Modulation
-from bayes_stpp.models.deep_mixture.modulated.patterns import PatternNetworks
+from bayes_stpp.models.deep_mixture.modulated.patterns import KNOT_HOURS, PatternNetworks
 from bayes_stpp.models.deep_mixture.points import Times
 from bayes_stpp.models.poisson.calendar import (
     cycle_parameters,
@@ -61,6 +61,8 @@ _BANDWIDTH = 0.6
 _POINT_SD, _PATTERN_SD = 1.5, 0.7
 #: The first of those where the surface has already learned the map.
 _RESIDUAL_SD = 0.1
+#: The prior sd of what a part of the week adds to an output of the time network.
+_WEEK_SD = 0.3
 
 
 class MixtureDesign(TypedDict):
@@ -218,6 +220,12 @@ class DeepMixture(Drifting):
             design["shared"] = shared.design(self._poisson, data, grid, self._times(design, domain))
         return design
 
+    def fitting_for(self, program: Program | None) -> Fitting:
+        if not self._modulates:
+            return self.fitting
+        # Adam leaves the surface's weights far short of their mode.
+        return self.fitting.with_options(optimizer="lbfgs", batch_size=100_000)
+
     def level_factor(self, data: Observation) -> Level | None:
         level = super().level_factor(data)
         return with_cells(level, data) if self._modulates else level
@@ -263,7 +271,13 @@ class DeepMixture(Drifting):
             own = self._course_parameters(design, domain)
             return own | self._lattice_parameters(design, domain, _POINT_SD, design["log_density"])
         own = shared.parameters(self._poisson, design["shared"], domain)
-        return own | self._lattice_parameters(design, domain, _RESIDUAL_SD, 0.0)
+        own |= self._lattice_parameters(design, domain, _RESIDUAL_SD, 0.0)
+        if "weekend" in design["cycles"]:
+            patterns = range(self.patterns or design["patterns"])
+            dims = {"week_hour": range(0, 7 * 24, KNOT_HOURS), "pattern": patterns}
+            meaning = "what each part of the week adds to the time network's outputs"
+            own["week_effect"] = _normal(_WEEK_SD, 0.0, meaning, dims)
+        return shared.with_spreads(own, design["shared"])
 
     def _course_parameters(self, design: MixtureDesign, domain: Domain) -> dict[str, Parameter]:
         rates, unit = design["rates"] if domain.marks else design["rates"][0], domain.clock.unit

@@ -75,7 +75,7 @@ class Steps:
         first = round(float(times.position(self.edges[:2].mean())))
         own = range(first, first + len(self.edges) - 1)
         reached = times.around(start, end, TIME_CUT)
-        self._time_weights = modulation.networks.time_weights(times.features(reached))
+        self._time_weights = modulation.networks.shares_in_time(times, reached)
         self._in_time = np.column_stack([np.zeros(len(own)), np.array(own) - reached.start])
         self._in_space = modulation.grid.position(modulation.squares.grid.centres)
         self._usual = tensor(modulation.squares.usual)

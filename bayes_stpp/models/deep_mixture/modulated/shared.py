@@ -1,5 +1,6 @@
 """What the model designs and declares when it modulates the shared background."""
 
+import math
 from dataclasses import replace
 from typing import TypedDict
 
@@ -63,6 +64,15 @@ def parameters(poisson: Poisson, design: SharedDesign, domain: Domain) -> dict[s
         if name in declared:
             declared[name] = replace(declared[name], absent=float(np.max(declared[name].start)))
     return declared
+
+
+def with_spreads(declared: dict[str, Parameter], design: SharedDesign) -> dict[str, Parameter]:
+    """Guess each posterior's spread. They differ a hundredfold, which would stall the optimiser."""
+    tight = math.sqrt(2 / max(design["squares"].counts.sum(), 50))
+    guesses = {"daily": tight, "weekend": 2 * tight, "point_effect": 0.1}
+    guesses |= dict.fromkeys(("rate", "weekly", "yearly", "time_effect"), 0.05)
+    guesses |= {name: 0.2 for name in declared if name.endswith(("network", "week_effect"))}
+    return {name: replace(p, spread=guesses.get(name, 0.5)) for name, p in declared.items()}
 
 
 def intensity(
