@@ -13,23 +13,28 @@ from bayes_stpp.data.grid import Grid
 from bayes_stpp.models.deep_mixture.modulated.intensity import ModulatedIntensity
 from bayes_stpp.models.deep_mixture.modulated.modulation import Modulation
 from bayes_stpp.models.deep_mixture.modulated.squares import Squares
-from bayes_stpp.models.deep_mixture.modulated.strength import interaction_sd
+from bayes_stpp.models.deep_mixture.modulated.strength import district_spread, weekday_spread
 from bayes_stpp.models.deep_mixture.modulated.surface_error import SurfaceError
 from bayes_stpp.models.deep_mixture.points import Times
 from bayes_stpp.models.poisson.model import Poisson, SeparableDesign
 
-#: At a ``pattern_sd`` of 1, prior draws give a place's share about this relative spread over time.
+#: At a scale of 1, prior draws give a district's or a weekday's share about this relative spread.
 _UNIT_SPREAD = 0.4
-#: The scales of what the networks add to the background's course, and to its surface.
-_HOURS_SD, _PLACES_SD = 0.2, 0.1
+#: The scales of what the networks add to a course that has no weekdays to judge by, and to the map.
+_HOURS_SD, _PLACES_SD = 0.1, 0.1
+_MEANINGS = {
+    "pattern_sd": "how far places keep hours of their own",
+    "hours_sd": "how far the networks may change the course in time",
+    "places_sd": "how far the networks may change the surface",
+}
 
 
 class SharedDesign(TypedDict):
-    """The design of ``poisson``, the squares, and how far places keep hours of their own."""
+    """The design of ``poisson``, the squares, and the scales of the networks' outputs."""
 
     poisson: SeparableDesign
     squares: Squares
-    interaction_sd: float
+    scales: dict[str, float]
 
 
 def design(poisson: Poisson, data: Observation, grid: Grid, times: Times) -> SharedDesign:
@@ -38,21 +43,19 @@ def design(poisson: Poisson, data: Observation, grid: Grid, times: Times) -> Sha
     squares = Squares.of(data, data.domain.region, grid.spacing)
     points = times.around(float(data.window.start.min()), float(data.window.end.max()), 0)
     nearest = np.rint(times.position(data.scored.time)).astype(np.int64) - points.start
-    return {
-        "poisson": poisson.design(data),
-        "squares": squares,
-        "interaction_sd": interaction_sd(data, times.features(points)[nearest], squares.districts),
-    }
+    by_district = district_spread(data, times.features(points)[nearest], squares.districts)
+    scales = {"pattern_sd": by_district / _UNIT_SPREAD, "hours_sd": _HOURS_SD}
+    if "weekend" in times.cycles:
+        scales["hours_sd"] = weekday_spread(data) / _UNIT_SPREAD
+    scales["places_sd"] = _PLACES_SD
+    return {"poisson": poisson.design(data), "squares": squares, "scales": scales}
 
 
 def parameters(poisson: Poisson, design: SharedDesign, domain: Domain) -> dict[str, Parameter]:
     """Declare the background's parameters, and the scales of the networks' outputs."""
     declared = poisson.parameters(design["poisson"], domain)
-    for name, value, meaning in (
-        ("pattern_sd", design["interaction_sd"] / _UNIT_SPREAD, "how far the patterns' maps differ"),
-        ("hours_sd", _HOURS_SD, "how far the networks may change the course in time"),
-        ("places_sd", _PLACES_SD, "how far the networks may change the surface"),
-    ):
+    for name, value in design["scales"].items():
+        meaning = _MEANINGS[name]
         declared[name] = Parameter(value, value or 0.1, meaning, may_be_zero=True, absent=value)
     if "record" in design["poisson"]:
         meaning = "selects the surface's sampling error after the training window"

@@ -1,46 +1,68 @@
-"""How far places keep hours of their own, judged from the training counts.
+"""How far places and weekdays keep hours of their own, judged from the training counts.
 
-Any record shows such differences, whether or not they are there, and a mode of the posterior cannot
-judge a scale. So the scale is set beforehand, by empirical Bayes. Events are counted by stretch of
-the window, kind of time and district. Within a stretch, a count is expected to be the product of its
-margins. Departures that are real come back in the other stretches, and chance or a burst does not.
+Any record shows such differences, whether or not they are there, and the posterior's mode cannot
+judge a scale. So the scales are set beforehand, by empirical Bayes. Each stretch of the window has a
+table of counts, such as by kind of time and district, in which a count is expected to be the product
+of its margins. Departures that are real come back in other stretches; chance and bursts do not.
 """
 
 import numpy as np
 
 from bayes_stpp.data.domain import Observation
+from bayes_stpp.intensities.background.calendar import weekday
 from bayes_stpp.intensities.tiling import Tiling
 from bayes_stpp.ops.arrays import Floats, Ints
 
-#: The window is cut into this many stretches, and its times into at most this many kinds.
-_STRETCHES, _KINDS = 6, 12
-#: The candidates for the spread of the log rate, and their log prior weights.
-_SPREADS = np.geomspace(0.01, 1.5, 60)
-_LOG_PRIOR = -0.5 * np.log(_SPREADS / 0.12) ** 2
+#: The window is cut into this many stretches, its times into at most this many kinds, and a day
+#: into this many parts.
+_STRETCHES, _KINDS, _PARTS = 6, 12, 8
+#: The candidates for a relative spread. Its prior is log-normal, with a log sd of 1.
+_SPREADS = np.geomspace(0.005, 1.5, 200)
+#: The prior medians, among districts and among weekdays.
+_BY_DISTRICT, _BY_WEEKDAY = 0.12, 0.05
 
 
-def interaction_sd(data: Observation, features: Floats, districts: Tiling) -> float:
-    """Return the relative spread of a district's share between kinds of time.
+def district_spread(data: Observation, features: Floats, districts: Tiling) -> float:
+    """Return the relative spread of a district's share of the events, between kinds of time.
 
     ``features`` are what the time network reads at each training event.
     """
-    events = data.scored
-    if not (features.size and len(events)):
+    if not features.shape[1]:
         return 0.0
-    stretch = np.argsort(np.lexsort((events.time, events.sequence))) * _STRETCHES // len(events)
-    counts = np.zeros((_STRETCHES, _KINDS, len(districts)))
-    np.add.at(counts, (stretch, _kinds(features), districts.locate(events.xy)), 1)
-    totals = counts.sum(axis=(1, 2), keepdims=True).clip(1)
-    expected = counts.sum(axis=2, keepdims=True) * counts.sum(axis=1, keepdims=True) / totals
-    # A busy district would otherwise decide alone. So each count has about the weight of its events.
+    counts = np.zeros((_STRETCHES, 1, _KINDS, len(districts)))
+    np.add.at(counts, (_stretches(data), 0, _kinds(features), districts.locate(data.scored.xy)), 1)
+    return _spread(counts, _BY_DISTRICT)
+
+
+def weekday_spread(data: Observation) -> float:
+    """Return the relative spread of the day's shape among working days, and among the other two."""
+    wall = data.domain.clock.local(data.scored.time) + 1e-9
+    day, part = weekday(wall), (wall % 1 * _PARTS).astype(np.int64)
+    counts = np.zeros((_STRETCHES, 2, 7, _PARTS))
+    np.add.at(counts, (_stretches(data), day // 5, day, part), 1)
+    return _spread(counts, _BY_WEEKDAY)
+
+
+def _stretches(data: Observation) -> Ints:
+    """Number each event's stretch. They have about as many events each, and no day is divided."""
+    clock, time = data.domain.clock, data.scored.time
+    if clock.dated:
+        time = np.floor(clock.local(time) + 1e-9)
+    return np.searchsorted(np.sort(time), time) * _STRETCHES // max(len(time), 1)
+
+
+def _spread(counts: Floats, median: float) -> float:
+    """Return the root mean square of the posterior, from ``[stretches, tables, rows, columns]``."""
+    totals = counts.sum(axis=(2, 3), keepdims=True).clip(1)
+    expected = counts.sum(axis=3, keepdims=True) * counts.sum(axis=2, keepdims=True) / totals
+    # Each cell has about the weight of its events. Else the busiest would decide alone.
     weights = 1 / np.maximum(expected.sum(axis=0), 1)
-    exposure = (weights * _between(expected)).sum()
-    if exposure <= 0:
-        return 0.0
-    residuals = counts - expected
-    variance = (weights * _between(residuals)).sum() / exposure
-    error = np.sqrt(2 * (weights**2 * _between(residuals**2).clip(0)).sum()) / exposure
-    log_weights = _LOG_PRIOR - ((_SPREADS**2 - variance) / max(error, 1e-3)) ** 2 / 2
+    log_weights = -0.5 * np.log(_SPREADS / median) ** 2
+    if (exposure := (weights * _between(expected)).sum()) > 0:
+        residuals = counts - expected
+        variance = (weights * _between(residuals)).sum() / exposure
+        error = np.sqrt(2 * (weights**2 * _between(residuals**2).clip(0)).sum()) / exposure
+        log_weights -= ((_SPREADS**2 - variance) / max(error, 1e-4)) ** 2 / 2
     posterior = np.exp(log_weights - log_weights.max())
     return float(np.sqrt(posterior @ _SPREADS**2 / posterior.sum()))
 
