@@ -5,6 +5,7 @@ import math
 from functools import partial
 
 import numpy as np
+import shapely
 
 from bayes_stpp.data.table import Table
 from tests.contract.surface_formulas import folded_layers, growing_layers, uniform
@@ -60,17 +61,18 @@ def offspring_cycle(program, design, params, time):
 
 
 def density(program, design, params, point, past=None):
-    plain, shares = _surface(program, design, params, point, past)
-    if (local := design.get("places")) is None:
+    local = design.get("places")
+    plain, shares = surface(program, design, params, point, past, local and local.tiling)
+    if local is None:
         return plain
     rates = np.atleast_1d(params["rate"])
     opening = local.folds[0] + local.epoch * (_epoch(local, point.time) + 1e-6)
     marked = (Table.of(opening, point.xy, mark) for mark in range(len(rates)))
-    usual = [_surface(program, design, params, own, past)[1] for own in marked]
+    usual = [surface(program, design, params, own, past, local.tiling)[1] for own in marked]
     return plain * tilt(program, local, params, shares, past, point, rates / rates.sum() @ usual)
 
 
-def _surface(program, design, params, point, past):
+def surface(program, design, params, point, past, tiling):
     """The density before any tilt, and its mass in each tile."""
     region = program.domain.region
     if region is None:
@@ -87,8 +89,10 @@ def _surface(program, design, params, point, past):
         layers = [heights[own.index(True)] / (heights @ areas)]
     if "surface" not in params:
         return layers[0], None
-    tiling = design["places"].tiling if design.get("places") else None
     base = np.append(layers[0], uniform(program, tiling)[1:])
+    if "zone_effect" in params and tiling is not None:
+        pieces = (tiling.boxes() & (shape & region.shape) for shape in zones.zones.shapes)
+        base[1:] = heights @ [shapely.area(own) for own in pieces] / (heights @ areas)
     if "record" in design:
         smooth = growing_layers(program, design, params, tiling, point, past)
     else:

@@ -10,7 +10,7 @@ from tests.support import random_frame
 @pytest.mark.parametrize("depth", [2, 3])
 def test_a_tree_keeps_the_defaults_of_its_background(depth):
     options = fitting_of(stpp.TreeHawkes(background="deep-mixture", depth=depth)).options
-    assert stpp.DeepMixture.fitting.options.items() <= options.items()
+    assert fitting_of(stpp.DeepMixture()).options.items() <= options.items()
     assert ("tolerance" in options) == (depth > 2)
 
 

@@ -13,7 +13,9 @@ from bayes_stpp.errors import InputError
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.intensities.paths import count_draws, params_at
 from bayes_stpp.models.deep_mixture.context_networks import PIXELS
+from bayes_stpp.models.deep_mixture.fusion import Inputs
 from bayes_stpp.models.deep_mixture.intensity import MixtureIntensity
+from bayes_stpp.models.deep_mixture.modulated.intensity import ModulatedIntensity
 from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.predict.posterior import Posterior, spread_out
 
@@ -37,24 +39,27 @@ class MapAttention(NamedTuple):
     side: float
 
 
-def _parts(fit: Posterior, kind: str, option: str) -> tuple[MixtureIntensity, Design, list[Params]]:
-    program = fit.program
-    mixture = getattr(program.intensity, "background", program.intensity)
-    design = program.design.get("background", program.design)
-    if not isinstance(mixture, MixtureIntensity) or not design[kind]:
+def _parts(fit: Posterior, kind: str, option: str) -> tuple[Inputs, Design, list[Params]]:
+    mixture, design = fit.program.intensity, fit.program.design
+    if "background" in design:
+        mixture, design = getattr(mixture, "background", mixture), design["background"]
+    if not isinstance(mixture, MixtureIntensity | ModulatedIntensity) or not design[kind]:
         raise InputError(f"This needs a deep-mixture that was fitted with {option}.")
+    fusion = (
+        mixture.fusion if isinstance(mixture, MixtureIntensity) else mixture.modulation.networks
+    )
     draws = spread_out(fit.draws, _DRAWS)
-    return mixture, design[kind], [params_at(draws, i) for i in range(count_draws(draws))]
+    return fusion.inputs, design, [params_at(draws, i) for i in range(count_draws(draws))]
 
 
 def map_attention(fit: Posterior) -> MapAttention:
     """Find where in each patch of the map the image network looks."""
-    mixture, image, draws = _parts(fit, "image", "--map")
-    network = mixture.fusion.inputs.image
+    inputs, design, draws = _parts(fit, "image", "--map")
+    network, image = inputs.image, design["image"]
     assert network is not None
     with torch.no_grad():
         weights = np.mean([network.attention(params).numpy() for params in draws], axis=0)
-    places = patch_places(mixture.grid.centres, image["side"], PIXELS)
+    places = patch_places(design["grid"].centres, image["side"], PIXELS)
     return MapAttention(weights * PIXELS**2, places, image["side"])
 
 
@@ -64,8 +69,9 @@ def word_attention(fit: Posterior) -> pd.DataFrame:
     The columns ``attention``, ``lower`` and ``upper`` are the posterior mean and 90% interval of
     a word's weight, as a multiple of an even share of its notice. ``notices`` counts its uses.
     """
-    mixture, text, draws = _parts(fit, "text", "--notices")
-    network, vocabulary = mixture.fusion.inputs.text, text["vocabulary"]
+    inputs, design, draws = _parts(fit, "text", "--notices")
+    network, text = inputs.text, design["text"]
+    vocabulary = text["vocabulary"]
     assert network is not None
     words = number_words(text["notices"].texts, vocabulary, text["words"])
     lengths, size = (words >= UNKNOWN).sum(axis=1, keepdims=True), len(vocabulary) + UNKNOWN + 1

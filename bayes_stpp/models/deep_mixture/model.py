@@ -35,7 +35,7 @@ from bayes_stpp.models.deep_mixture.kernel import BallKernel, GaussianKernel
 from bayes_stpp.models.deep_mixture.modulated import shared
 from bayes_stpp.models.deep_mixture.modulated.shared import SharedDesign
 from bayes_stpp.models.deep_mixture.modulated.modulation import Modulation
-from bayes_stpp.models.deep_mixture.modulated.patterns import KNOT_HOURS, PatternNetworks
+from bayes_stpp.models.deep_mixture.modulated.patterns import PatternNetworks
 from bayes_stpp.models.deep_mixture.points import Times
 from bayes_stpp.models.poisson.calendar import (
     cycle_parameters,
@@ -59,10 +59,6 @@ _TIME_POINTS = 28
 _BANDWIDTH = 0.6
 #: The prior sd of a point's own log weight, and of a district's in each pattern.
 _POINT_SD, _PATTERN_SD = 1.5, 0.7
-#: The first of those where the surface has already learned the map.
-_RESIDUAL_SD = 0.1
-#: The prior sd of what a part of the week adds to an output of the time network.
-_WEEK_SD = 0.3
 
 
 class MixtureDesign(TypedDict):
@@ -271,12 +267,9 @@ class DeepMixture(Drifting):
             own = self._course_parameters(design, domain)
             return own | self._lattice_parameters(design, domain, _POINT_SD, design["log_density"])
         own = shared.parameters(self._poisson, design["shared"], domain)
-        own |= self._lattice_parameters(design, domain, _RESIDUAL_SD, 0.0)
+        own |= self._lattice_parameters(design, domain, design["shared"]["point_sd"], 0.0)
         if "weekend" in design["cycles"]:
-            patterns = range(self.patterns or design["patterns"])
-            dims = {"week_hour": range(0, 7 * 24, KNOT_HOURS), "pattern": patterns}
-            meaning = "what each part of the week adds to the time network's outputs"
-            own["week_effect"] = _normal(_WEEK_SD, 0.0, meaning, dims)
+            own["week_effect"] = shared.week_effect(self.patterns or design["patterns"])
         return shared.with_spreads(own, design["shared"])
 
     def _course_parameters(self, design: MixtureDesign, domain: Domain) -> dict[str, Parameter]:
@@ -379,6 +372,9 @@ class DeepMixture(Drifting):
             f"Kernels sit at {len(grid):,} places {grid.spacing:.3g} km apart, once per "
             f"{domain.clock.length(design['time_step'])}."
         ]
+        if "shared" in design:
+            side = design["shared"]["squares"].tiling.side
+            notes.append(f"They modulate the smooth background, in squares of {side:.3g} km.")
         if domain.clock.dated:
             notes.append(f"Seasonal cycles: {listing(cycles)}.")
         return notes + context.context_notes(design, domain)

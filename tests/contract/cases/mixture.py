@@ -13,7 +13,7 @@ from bayes_stpp.models.lgcp.model import LGCP, CoxHawkes
 from tests.context_support import noise, random_notices, write_map
 from tests.contract.case import Case
 from tests.contract.cases.classic import INCOME, KERNEL, WEATHER, ZONES, excitation
-from tests.contract.formulas import background, course, offspring_cycle
+from tests.contract.formulas import background, course, offspring_cycle, surface
 from tests.support import REGION, random_frame
 
 
@@ -49,6 +49,33 @@ def mixture(program, params, past, point):
     rate = np.atleast_1d(params["rate"])[point.mark[0]]
     rate = rate * course(program, design, params, point.time[0])
     return rate / program.domain.area * (weights * kernel).sum()
+
+
+def modulation(program, params, time):
+    """The mixture's factor on each square: a kernel-weighted mean of all the weights near by."""
+    parts, grid = program.intensity.modulation, program.design["grid"]
+    times, squares, networks = parts.times, parts.squares, parts.networks
+    values = {name: torch.as_tensor(value) for name, value in params.items()}
+    step = math.floor((time - times.origin) / times.step + 1e-9)
+    near = range(step - 12, step + 13)
+    kernel = np.exp(-((np.arange(-12, 13) * times.step / params["time_bandwidth"]) ** 2) / 2)
+    in_time = kernel @ networks.shares_in_time(times, near)(values).numpy() / kernel.sum()
+    distance = np.linalg.norm(squares.grid.centres[:, None] - grid.centres, axis=2)
+    kernel = np.exp(-((distance / params["space_bandwidth"]) ** 2) / 2)
+    in_space = kernel @ networks.place_weights(values).numpy() / kernel.sum(axis=1)[:, None]
+    factors = in_space / (squares.usual @ in_space) @ in_time
+    if parts.board and len((noticed := parts.board.noticed(times, range(step, step + 1))).place):
+        factors[noticed.place] *= networks.notice_effects(values, noticed).exp().numpy()
+    return factors
+
+
+def modulated(program, params, past, point):
+    design, squares = (program.design["shared"][key] for key in ("poisson", "squares"))
+    factors = modulation(program, params, point.time[0])
+    masses = surface(program, design, params, point, past, squares.tiling)[1][squares.tiles]
+    own = factors[np.hypot(*(squares.grid.centres - point.xy).T).argmin()]
+    plain = background(program, design, params, point, past)
+    return plain * own * (factors @ squares.usual) / (factors @ masses)
 
 
 def field_weights(points, at, scale):
@@ -95,15 +122,18 @@ FOLDER = tempfile.TemporaryDirectory()
 MAP = write_map(Path(FOLDER.name) / "map.png", noise(70, 80), (-1, -1, 7, 6))
 CITY, NOTICES = random_frame(space=True, dated=True), random_notices()
 SMALL = {"points": 12, "time_step": "12h", "units": 4, "patterns": 2}
+ALONE = SMALL | {"units": 2, "background": "uniform"}
+STRONG = {"pattern_sd": 1.0, "hours_sd": 0.5}
 STRONG_FIELD = {"field_sd": 0.8, "field_space_scale": 1.5}
 
 CASES = [
     Case(
         "deep-mixture-context",
-        DeepMixture(**SMALL, notice_radius=1.5),
+        DeepMixture(**SMALL | {"points": 40}, notice_radius=1.5, min_scale=0.3, priors=STRONG),
         random_frame(space=True, dated=True, marks=2),
-        mixture,
+        modulated,
         options={"region": ZONES, "covariates": [WEATHER, INCOME], "notices": NOTICES},
+        values={"surface_error": 0.0},
     ),
     Case(
         "deep-mixture-joint-compact",
@@ -136,10 +166,11 @@ CASES = [
     ),
     Case(
         "hawkes-on-deep-mixture",
-        Hawkes(background=DeepMixture(**SMALL | {"units": 2}, seasonality=("weekly",))),
+        Hawkes(background=DeepMixture(**ALONE, seasonality=("weekly",), notice_radius=1.5)),
         CITY,
         excited(mixture),
-        options={"covariates": WEATHER},  # A background keeps its course when the level is off.
+        # A background keeps its course when the level is off.
+        options={"region": REGION, "covariates": WEATHER, "notices": NOTICES},
         values=KERNEL,
     ),
 ]

@@ -21,6 +21,7 @@ from tests.support import REGION, Z, area_nodes, as_dates, gauss_nodes, random_f
 
 SPECS = Path(__file__).parents[3] / "models"
 SMALL = {"points": 15, "time_step": "12h", "units": 4, "patterns": 2, "notice_radius": 2}
+ALONE = SMALL | {"background": "uniform"}
 
 
 def read(frame=None, **options):
@@ -39,7 +40,7 @@ def with_draws(program, count, **values):
 @pytest.mark.parametrize("box", [(2.2, 0.2, 3.1, 1.9), (0.5, 1.5, 4.5, 3.5)])
 def test_expected_counts_match_quadrature(kernel, box):
     events = read(notices=random_notices())
-    fit = with_draws(DeepMixture(**SMALL, kernel=kernel, level=False).bind(events), 1)
+    fit = with_draws(DeepMixture(**ALONE, kernel=kernel, level=False).bind(events), 1)
     found = expected_counts(fit, horizon="8h", within=",".join(map(str, box)))
     places, areas = area_nodes(REGION & shapely.box(*box), 0.1)
     times, widths = gauss_nodes(events.end + np.linspace(0, 1 / 3, 9), 3)
@@ -50,7 +51,7 @@ def test_expected_counts_match_quadrature(kernel, box):
 
 @pytest.mark.parametrize("effect", [-0.6, 0.3])
 def test_simulation_agrees_with_expected_counts_under_a_level_and_notices(effect):
-    program = DeepMixture(**SMALL).bind(read(notices=random_notices()))
+    program = DeepMixture(**ALONE).bind(read(notices=random_notices()))
     weights = np.zeros(program.parameters["notice_network"].shape)
     weights[-1] = 8 * effect  # The output's bias.
     level = {"level_sd": 0.5, "level_gain": 0.9, "level_memory": 1.0}
@@ -72,7 +73,8 @@ def test_minibatches_cover_the_window_and_average_to_the_whole():
     assert all(np.ptp(batch.observed[:, 0].numpy()) > 15 for batch in objective.batches)
 
 
-def test_the_level_does_not_hide_the_weekdays_totals():
+@pytest.mark.parametrize("background", ["smooth", "uniform"])
+def test_the_level_does_not_hide_the_weekdays_totals(background):
     """All weekdays are equally busy, but Mondays build to a rush that stops at midnight."""
     rng, days = np.random.default_rng(0), np.arange(28)
     days = days.repeat(np.repeat([240, 360, 360, 240], 7))
@@ -81,7 +83,8 @@ def test_the_level_does_not_hide_the_weekdays_totals():
         {"time": as_dates(time), "x": rng.random(len(time)), "y": rng.random(len(time))}
     )
     events = stpp.read_events(frame, crs="km", region="0,0,1,1")
-    model = DeepMixture(points=1, time_step="3h", units=2, patterns=1, priors={"level_gain": 0})
+    small = {"points": 1, "time_step": "3h", "units": 2, "patterns": 1}
+    model = DeepMixture(**small, background=background, priors={"level_gain": 0})
     fit = stpp.fit(model, events, "map", steps=100, learning_rate=0.06, progress=False)
     week = expected_counts(fit, horizon="7d", every="1d")[0]
     np.testing.assert_allclose(week, week.mean(), rtol=0.1)
@@ -180,8 +183,8 @@ def test_texts_may_all_be_empty():
     assert np.isfinite(stpp.score(fit, program.events).log_likelihood)
 
 
-def test_hawkes_on_a_deep_mixture_is_fitted_like_a_network():
-    assert stpp.load_model(SPECS / "hawkes-deep-mixture.toml").inference()[2]["optimizer"] == "adam"
+def test_hawkes_on_the_mixture_alone_is_fitted_like_a_network():
+    assert stpp.Hawkes(background=DeepMixture(**ALONE)).inference()[2]["optimizer"] == "adam"
 
 
 @pytest.mark.parametrize("name", ["deep-mixture", "lgcp"])
@@ -203,6 +206,8 @@ def test_covariates_must_reach_the_end_of_the_forecast(name):
         ({"image": True}, {}, "needs `map`"),
         ({"text": True}, {}, "needs `notices`"),
         ({"points": 9, "spacing": 1}, {}, "either points or spacing"),
+        ({"background": "smooth", "kernel": "compact"}, {}, "background='uniform'"),
+        ({"background": "uniform", "drift": True}, {}, "background='smooth'"),
         ({"spacing": 0.001}, {}, "more than 250,000 points"),
         ({"spacing": 0.1, "min_scale": 0.2}, {}, "rounded to about 0.2 km"),
         ({"spacing": 0.05, "fusion": "joint"}, {}, "fusion='product'"),

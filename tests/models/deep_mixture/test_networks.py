@@ -81,7 +81,7 @@ def test_weights_match_a_loop_over_points(fusion, tmp_path):
     frame, context["notices"] = random_frame(space=True, dated=True), random_notices(24)
     events = stpp.read_events(frame, crs="km", region=REGION, **context)
     options = {"points": 10, "time_step": "12h", "notice_radius": 2, "fusion": fusion}
-    program = stpp.load_model("deep-mixture", **options).bind(events)
+    program = stpp.load_model("deep-mixture", background="uniform", **options).bind(events)
     mixture, params = program.intensity, params_at(program.prior_draws(1, 0), 0)
     stretch, inputs = mixture.stretch(np.array([events.start + 8])), mixture.fusion.inputs
     weights = stretch.plan.weights(params)

@@ -42,7 +42,9 @@ class ModulatedIntensity(Intensity):
         self.surface, self.kinds = background.surface, kinds
         self.earliest, self.is_divisible = background.earliest, background.is_divisible
         # The districts' levels are applied with the modulation, so that one sum normalises both.
-        self._untilted = Background(background.calendar, self.surface, None, background.marks, kinds)
+        self._untilted = Background(
+            background.calendar, self.surface, None, background.marks, kinds
+        )
 
     def log_rate(self, events: Table, queries: Table) -> Term:
         terms = self.split_terms(events, queries, Segments.none())

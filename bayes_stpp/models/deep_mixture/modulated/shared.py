@@ -12,6 +12,7 @@ from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.data.grid import Grid
 from bayes_stpp.models.deep_mixture.modulated.intensity import ModulatedIntensity
 from bayes_stpp.models.deep_mixture.modulated.modulation import Modulation
+from bayes_stpp.models.deep_mixture.modulated.patterns import KNOT_HOURS
 from bayes_stpp.models.deep_mixture.modulated.squares import Squares
 from bayes_stpp.models.deep_mixture.modulated.strength import district_spread, weekday_spread
 from bayes_stpp.models.deep_mixture.modulated.surface_error import SurfaceError
@@ -22,6 +23,11 @@ from bayes_stpp.models.poisson.model import Poisson, SeparableDesign
 _UNIT_SPREAD = 0.4
 #: The scales of what the networks add to a course that has no weekdays to judge by, and to the map.
 _HOURS_SD, _PLACES_SD = 0.1, 0.1
+#: The prior sd of a place's own effect, up to so many events. It corrects the surface's blur, which
+#: outweighs chance only on dense data. So from there it grows with the root of the events.
+_POINT_SD, _FEW_EVENTS, _MAX_GROWTH = 0.1, 10_000, 3
+#: The prior sd of what a part of the week adds to an output of the time network.
+_WEEK_SD = 0.3
 _MEANINGS = {
     "pattern_sd": "how far places keep hours of their own",
     "hours_sd": "how far the networks may change the course in time",
@@ -30,11 +36,12 @@ _MEANINGS = {
 
 
 class SharedDesign(TypedDict):
-    """The design of ``poisson``, the squares, and the scales of the networks' outputs."""
+    """The design of ``poisson``, the squares, and the scales of the mixture's departures."""
 
     poisson: SeparableDesign
     squares: Squares
     scales: dict[str, float]
+    point_sd: float
 
 
 def design(poisson: Poisson, data: Observation, grid: Grid, times: Times) -> SharedDesign:
@@ -48,7 +55,13 @@ def design(poisson: Poisson, data: Observation, grid: Grid, times: Times) -> Sha
     if "weekend" in times.cycles:
         scales["hours_sd"] = weekday_spread(data) / _UNIT_SPREAD
     scales["places_sd"] = _PLACES_SD
-    return {"poisson": poisson.design(data), "squares": squares, "scales": scales}
+    growth = min(max(math.sqrt(len(data.scored) / _FEW_EVENTS), 1), _MAX_GROWTH)
+    return {
+        "poisson": poisson.design(data),
+        "squares": squares,
+        "scales": scales,
+        "point_sd": _POINT_SD * growth,
+    }
 
 
 def parameters(poisson: Poisson, design: SharedDesign, domain: Domain) -> dict[str, Parameter]:
@@ -67,6 +80,14 @@ def parameters(poisson: Poisson, design: SharedDesign, domain: Domain) -> dict[s
         if name in declared:
             declared[name] = replace(declared[name], absent=float(np.max(declared[name].start)))
     return declared
+
+
+def week_effect(patterns: int) -> Parameter:
+    """Declare what each part of the week adds to the time network's outputs."""
+    dims = {"week_hour": range(0, 7 * 24, KNOT_HOURS), "pattern": range(patterns)}
+    meaning = "each part of the week's own effect on each pattern"
+    prior = Prior("Normal", 0, _WEEK_SD)
+    return Parameter(prior, 0.0, meaning, "", dims, REAL, headline=False, absent=0.0)
 
 
 def with_spreads(declared: dict[str, Parameter], design: SharedDesign) -> dict[str, Parameter]:
