@@ -55,6 +55,8 @@ class Parameter:
     correlated
         Whether SVI and NUTS keep its correlations: if true in preference to those of smaller
         parameters, and if false never, which suits one whose posterior is a curved ridge.
+    is_weight
+        Whether it is inside a network. Laplace's method moves those only where the data speak.
     absent
         The value that a distribution takes if a user's own model leaves it out. One that is added
         to a released model needs it, so that older programs still run.
@@ -76,6 +78,7 @@ class Parameter:
     spread: Any = None
     correlated: bool | None = None
     absent: float | None = None
+    is_weight: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:

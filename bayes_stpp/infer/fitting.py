@@ -26,6 +26,7 @@ from bayes_stpp.infer import nuts, svi
 from bayes_stpp.infer.checkpoint import Checkpoint
 from bayes_stpp.infer.fit import Fit
 from bayes_stpp.infer.fit_file import fingerprint
+from bayes_stpp.infer.laplace import method as laplace
 from bayes_stpp.infer.objective import Objective
 from bayes_stpp.infer.options import EXTERNAL, Options
 from bayes_stpp.infer.stock import training
@@ -34,8 +35,8 @@ from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.predict.cautions import warn_about_record
 from bayes_stpp.workers.pool import Workers, WorkersLike
 
-#: The methods that serve every model. A family may add its own, in its ``Fitting``.
-METHODS = {"map": map_estimate.run, "svi": svi.run, "nuts": nuts.run}
+#: The shared methods. A model's ``Fitting`` says which apply, and may add its own.
+METHODS = {"map": map_estimate.run, "svi": svi.run, "nuts": nuts.run, "laplace": laplace.run}
 
 
 def fit(
@@ -59,7 +60,8 @@ def fit(
         A model, its name, or a spec. A bound program keeps the priors, region and surface that it
         took from other events.
     method
-        ``"map"``, ``"svi"`` or ``"nuts"``; by default the model's own choice.
+        ``"map"``, ``"svi"``, ``"nuts"`` or, for networks, ``"laplace"``; by default the model's
+        own choice.
     guide
         Run ``pyro.infer.SVI`` with this guide, in place of the built-in variational method. It is
         an autoguide's class or name, a function that builds a guide from a model, or a guide that

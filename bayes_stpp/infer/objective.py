@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import NamedTuple
 
@@ -136,6 +136,27 @@ class Objective:
         process, weight = self._part(batch)
         return log_prior + weight * process.likelihood(params)
 
+    def params(self, free: Tensor) -> dict[str, Tensor]:
+        """Return every parameter, as a differentiable function of the vector."""
+        return self._fixed | self._prior(free, False)[0]
+
+    def log_prior(self, free: Tensor) -> Tensor:
+        """Return the vector's log density under the parameters' own priors, with no coupling."""
+        return self._prior(free, True)[1]
+
+    def log_likelihoods(self, points: Floats, batch: int) -> list[float]:
+        """Estimate the log-likelihood at each of some points, from one minibatch and its nodes."""
+        self.evaluations += 1
+        process, weight = self._part(batch)
+        values = []
+        for point in points:
+            with self._nodes(), torch.no_grad():
+                values.append(weight * float(process.likelihood(self.params(tensor(point)))))
+        return values
+
+    def _nodes(self) -> AbstractContextManager[None]:
+        return random_nodes(self.evaluations) if self.random_quadrature else nullcontext()
+
     def _part(self, batch: int | None) -> tuple[ProcessLike, int]:
         """Return a batch's process, and the weight of its log-likelihood."""
         if batch is None:
@@ -159,8 +180,7 @@ class Objective:
     def _evaluate(self, unconstrained: Floats, batch: int | None, jacobian: bool) -> Evaluation:
         point = tensor(unconstrained).requires_grad_()
         gradient = np.zeros(self.size)
-        nodes = random_nodes(self.evaluations) if self.random_quadrature else nullcontext()
-        with nodes, torch.enable_grad():
+        with self._nodes(), torch.enable_grad():
             loss = -self.log_joint(point, batch, jacobian)
             if loss.isfinite() and self.size:
                 gradient = torch.autograd.grad(loss, point)[0].numpy()

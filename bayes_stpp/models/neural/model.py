@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
@@ -25,7 +26,7 @@ class Sequential(Model):
     #: NUTS would need fixed quadrature nodes, at which a network can learn to dip.
     fitting: ClassVar[Fitting] = Fitting(
         "map",
-        ("map", "svi"),
+        ("map", "svi", "laplace"),
         {
             "optimizer": "adam",
             "batch_size": 1000,
@@ -48,6 +49,8 @@ class Sequential(Model):
 
 class Attending(Sequential):
     """A model with heads that score remembered events."""
+
+    fitting: ClassVar[Fitting] = replace(Sequential.fitting, default="laplace")
 
     heads: int = Field(3, ge=1, description="The number of attention heads.")
     history: Count | Literal["all"] = Field(
@@ -134,5 +137,11 @@ class Weights:
         """Declare parameters that start at their prior's mean, unless ``start`` is given."""
         first, prior = mean if start is None else start, Prior("Normal", mean, sd)
         self.declared[name] = Parameter(
-            prior, first, meaning, dims=self.dims(*axes), support=REAL, headline=False
+            prior,
+            first,
+            meaning,
+            dims=self.dims(*axes),
+            support=REAL,
+            headline=False,
+            is_weight=True,
         )

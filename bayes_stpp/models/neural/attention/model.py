@@ -7,7 +7,9 @@ from typing import ClassVar, Literal, TypedDict, TypeVar
 import numpy as np
 from pydantic import Field
 
+from bayes_stpp.core.fitting import Fitting
 from bayes_stpp.core.parameter import Parameter, log_normal
+from bayes_stpp.core.program import Program
 from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.data.limits import check_marks
 from bayes_stpp.models.neural.attention.counting import POSITION_STEPS, CountingAttention, Position
@@ -62,6 +64,9 @@ class Attention(Attending, Seasonal):
     @property
     def _base(self) -> Poisson:
         return Poisson(background=self.background, seasonality=self.seasonality, drift=False)
+
+    def fitting_for(self, program: Program | None) -> Fitting:
+        return replace(self.fitting, default="map") if self.form == "printed" else self.fitting
 
     def design(self, data: Observation) -> AttentionDesign:
         return {

@@ -10,6 +10,7 @@ from pydantic import Field
 from bayes_stpp.core.fitting import Fitting
 from bayes_stpp.core.parameter import Parameter, log_normal
 from bayes_stpp.core.priors import Prior
+from bayes_stpp.core.program import Program
 from bayes_stpp.data.context.roads import RoadNetwork
 from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.data.events import Events
@@ -78,6 +79,9 @@ class TrafficAttention(Attending, Seasonal):
         if {"time_covariates", "zone_covariates"} & set(events.context):
             raise InputError("traffic-attention takes no covariates. Leave out --covariates.")
         return replace(super().domain(events), marks=network.sites)
+
+    def fitting_for(self, program: Program | None) -> Fitting:
+        return replace(self.fitting, default="map") if self.form == "printed" else self.fitting
 
     def design(self, data: Observation) -> TrafficDesign:
         network, cycles = data.domain.context["network"], self.cycles(data)
@@ -158,7 +162,8 @@ class TrafficAttention(Attending, Seasonal):
             f"per {domain.clock.unit}",
             weights.dims("profile"),
         )
-        return {"rate": rate} | weights.declared
+        plain = {name: replace(p, is_weight=False) for name, p in weights.declared.items()}
+        return {"rate": rate} | plain
 
     def intensity(self, design: TrafficDesign, domain: Domain) -> NetworkIntensity:
         roads = design["network"]

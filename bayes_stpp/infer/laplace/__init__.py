@@ -1,0 +1,1 @@
+"""A posterior for models with too many weights for SVI or NUTS."""
