@@ -59,6 +59,16 @@ _TIME_POINTS = 28
 _BANDWIDTH = 0.6
 #: The prior sd of a point's own log weight, and of a district's in each pattern.
 _POINT_SD, _PATTERN_SD = 1.5, 0.7
+#: The mixture alone is trained as a network is. On the shared background Adam would leave the
+#: surface's weights far short of their mode, so there it is L-BFGS that finds it.
+_ALONE = {
+    "optimizer": "adam",
+    "adam_steps": 800,
+    "steps": 800,
+    "learning_rate": 0.03,
+    "batch_size": 8000,
+    "draws": 200,
+}
 
 
 class MixtureDesign(TypedDict):
@@ -93,14 +103,7 @@ class DeepMixture(Drifting):
     name: ClassVar[str] = "deep-mixture"
     is_background: ClassVar[bool] = True
     fitting: ClassVar[Fitting] = Fitting(
-        options={
-            "optimizer": "adam",
-            "adam_steps": 800,
-            "steps": 800,
-            "learning_rate": 0.03,
-            "batch_size": 8000,
-            "draws": 200,
-        }
+        "laplace", ("map", "svi", "nuts", "laplace"), {"adam_steps": 800, "learning_rate": 0.03}
     )
 
     former_defaults: ClassVar[Mapping[str, Any]] = {"background": "uniform"}
@@ -217,10 +220,7 @@ class DeepMixture(Drifting):
         return design
 
     def fitting_for(self, program: Program | None) -> Fitting:
-        if not self._modulates:
-            return self.fitting
-        # Adam leaves the surface's weights far short of their mode.
-        return self.fitting.with_options(optimizer="lbfgs", batch_size=100_000)
+        return self.fitting if self._modulates else replace(self.fitting, options=_ALONE)
 
     def level_factor(self, data: Observation) -> Level | None:
         level = super().level_factor(data)
@@ -299,7 +299,8 @@ class DeepMixture(Drifting):
         for network in fusion.networks:
             start, meaning = network.start(), f"standardised weights of the {network.name}"
             dims = {f"{network.name}_weight": range(len(start))}
-            declared[network.name] = _normal(1.0, start, meaning.replace("_", " "), dims)
+            weights = _normal(1.0, start, meaning.replace("_", " "), dims)
+            declared[network.name] = replace(weights, is_weight=True)
         if self.point_effects:
             dims, meaning = {"point": range(len(grid))}, "each place's own log weight"
             declared["point_effect"] = _normal(point_sd, point_start, meaning, dims)
