@@ -242,9 +242,10 @@ class LocalFactors:
             self._later = linear_scan(self._continues, self._counts * tensor(is_later)[:, None])
         self._gap = tensor(np.diff(epoch, prepend=0).clip(0))
         self._usual_row = torch.from_numpy(level.usual_row(epoch + first, stage))
-        self._by_phase = torch.from_numpy(level.by_phase)
+        strata, self.stratum = np.unique(level.stratum(moments.time), return_inverse=True)
+        self._by_phase = tensor(level.by_phase[:, strata])
         self._has_cycle = level.phases > 1
-        self.row, self.stratum = row[: len(moments)], level.stratum(moments.time)
+        self.row = row[: len(moments)]
 
     def __call__(self, params: Params, usual: Tensor) -> tuple[Tensor, Tensor]:
         """Return the drift, ``[rows, units]``, and the cycle, ``[strata, units]``.
