@@ -33,9 +33,9 @@ from bayes_stpp.models.deep_mixture.fusion import Fusion, Inputs, JointFusion, P
 from bayes_stpp.models.deep_mixture.intensity import MixtureIntensity
 from bayes_stpp.models.deep_mixture.kernel import BallKernel, GaussianKernel
 from bayes_stpp.models.deep_mixture.modulated import shared
-from bayes_stpp.models.deep_mixture.modulated.shared import SharedDesign
 from bayes_stpp.models.deep_mixture.modulated.modulation import Modulation
 from bayes_stpp.models.deep_mixture.modulated.patterns import PatternNetworks
+from bayes_stpp.models.deep_mixture.modulated.shared import SharedDesign
 from bayes_stpp.models.deep_mixture.points import Times
 from bayes_stpp.models.poisson.calendar import (
     cycle_parameters,

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
+from bayes_stpp.intensities.background.expected import background_counts
 from bayes_stpp.intensities.background.local import LocalFactors
 from bayes_stpp.intensities.background.mixture import Mixture
 from bayes_stpp.intensities.background.separable import Background
@@ -23,8 +24,10 @@ from bayes_stpp.intensities.base import Intensity, Params, Split, SplitTerms, Te
 from bayes_stpp.intensities.expected.outlook import Outlook
 from bayes_stpp.intensities.paths import Launch, Paths
 from bayes_stpp.intensities.tiling import LevelCells, Tiling
-from bayes_stpp.models.deep_mixture.modulated.future import ModulatedPaths, modulated_counts
+from bayes_stpp.models.deep_mixture.modulated.drawn import DrawnModulation
+from bayes_stpp.models.deep_mixture.modulated.expected import ModulatedSpreading
 from bayes_stpp.models.deep_mixture.modulated.modulation import Modulation, Patterns, Steps
+from bayes_stpp.models.deep_mixture.modulated.paths import ModulatedPaths
 from bayes_stpp.models.deep_mixture.modulated.sums import pattern_sums
 from bayes_stpp.models.deep_mixture.modulated.surface_error import SurfaceError
 from bayes_stpp.ops.adjoint import by_hand
@@ -99,10 +102,13 @@ class ModulatedIntensity(Intensity):
         return self
 
     def expected_counts(self, outlook: Outlook) -> Floats:
-        return modulated_counts(self.background, self.modulation, self.error, outlook)
+        span = outlook.start, outlook.end
+        drawn = DrawnModulation(self.modulation, self.error, outlook.draws, *span)
+        return background_counts(self.background, outlook, spreading=ModulatedSpreading(drawn))
 
     def paths(self, launch: Launch) -> Paths:
-        return ModulatedPaths(self.background, self.modulation, self.error, launch)
+        drawn = DrawnModulation(self.modulation, self.error, launch.draws, launch.start, launch.end)
+        return ModulatedPaths(self.background, drawn, launch)
 
 
 class _Reshaping:
