@@ -60,7 +60,9 @@ def compare(
     grid: Annotated[
         list[str] | None, option("KEY=[A,B]", "Try each of these values of a model option.")
     ] = None,
-    method: Annotated[str | None, option("map|svi|nuts", "By default, each model's own.")] = None,
+    method: Annotated[
+        str | None, option("map|svi|nuts|laplace", "By default, each model's own.")
+    ] = None,
     draws: args.Draws = 500,
     seed: args.Seed = 0,
     out: args.Table = None,

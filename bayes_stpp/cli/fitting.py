@@ -22,7 +22,7 @@ def fit(
     model: Annotated[str, option("NAME|SPEC.toml", "See `bayes-stpp models`.")] = "hawkes",
     settings: args.Settings = None,
     method: Annotated[
-        str | None, option("map|svi|nuts|admm", "By default, the model's own.")
+        str | None, option("map|svi|nuts|laplace|admm", "By default, the model's own.")
     ] = None,
     guide: Annotated[
         str | None, option("NAME", "Run Pyro's SVI with this autoguide, such as AutoNormal.")
@@ -32,14 +32,15 @@ def fit(
     seed: args.Seed = 0,
     init: Annotated[Path | None, option("FIT.nc", "Start from an earlier fit.")] = None,
     draws: Annotated[
-        int | None, option("N", "Draws in all (svi, 1000) or per chain (nuts, 400).")
+        int | None,
+        option("N", "Draws in all (svi, 1000; laplace, 100 to 400) or per chain (nuts, 400)."),
     ] = None,
     chains: Annotated[int | None, option("N", "Chains of nuts (4).")] = None,
     warmup: Annotated[int | None, option("N", "Adaptation steps of each chain (200).")] = None,
     target_accept: Annotated[
         float | None, option("P", "Higher makes nuts more careful (0.85).")
     ] = None,
-    steps: Annotated[int | None, option("N", "The most steps of svi or map.")] = None,
+    steps: Annotated[int | None, option("N", "The most steps of svi, map or laplace.")] = None,
     batch_size: Annotated[int | None, option("N", "Events in one minibatch.")] = None,
     checkpoint: Annotated[
         bool, typer.Option(help="Log the work beside --out, so that a stopped fit resumes.")
@@ -88,7 +89,7 @@ def update(
     out: Annotated[Path, option("NEW.nc", "Where to write the new fit."), Writes("fit")],
     end: args.End = None,
     method: Annotated[
-        str | None, option("map|svi|nuts|admm", "By default, that of the earlier fit.")
+        str | None, option("map|svi|nuts|laplace|admm", "By default, that of the earlier fit.")
     ] = None,
     jobs: args.Jobs = 1,
     scheduler: args.Scheduler = None,

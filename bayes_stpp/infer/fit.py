@@ -29,7 +29,8 @@ class Fit:
     Attributes
     ----------
     method
-        ``"map"``, ``"svi"``, ``"nuts"``, a family's own, or ``"external"`` for a user's draws.
+        ``"map"``, ``"svi"``, ``"nuts"``, ``"laplace"``, a family's own, or ``"external"`` for a
+        user's draws.
     samples
         The learned parameters by name, ``[chains, draws, *shape]``.
     is_point
@@ -82,6 +83,8 @@ class Fit:
         """What made the draws, in words."""
         if self.guide is not None:
             return f"Pyro's SVI with {self.guide}"
+        if self.method == "laplace":
+            return "Laplace's method"
         return "external inference" if self.method == EXTERNAL else self.method.upper()
 
     @property

@@ -33,6 +33,7 @@ class _Allowance(NamedTuple):
 #: The prior predictive group simulates the training window. The log-likelihood is far cheaper.
 _PREDICTIVE = _Allowance(events=30_000, fewest=20, most=50)
 _LIKELIHOOD = _Allowance(events=100_000_000, fewest=100, most=1_000_000)
+_STEPWISE_LIKELIHOOD = _Allowance(events=500_000, fewest=20, most=100)
 _PRIOR_DRAWS = 500
 #: Sequences are simulated one after another, so only the first so many are.
 _MAX_SEQUENCES = 100
@@ -142,7 +143,9 @@ def _prior_groups(fit: "Fit") -> dict[str, xr.Dataset]:
     draws = program.prior_draws(affordable_draws(_PRIOR_DRAWS, size), fit.seed)
     items = quantities(program, draws, fit.seed, prior=True)
     groups = {"prior": _labelled(items, (1, count_draws(draws)))}
-    if program.model.stepwise and len(program.data.scored) > _MAX_STEPWISE:
+    # Simulating a network's prior would take longer than Laplace's method did.
+    is_costly = fit.method == "laplace" or len(program.data.scored) > _MAX_STEPWISE
+    if program.model.stepwise and is_costly:
         return groups
     numbers, thinned = _thinned(draws, 1, _affordable(fit, _PREDICTIVE))
     counts, exhausted = _predictive(program, thinned, fit.seed)
@@ -152,7 +155,9 @@ def _prior_groups(fit: "Fit") -> dict[str, xr.Dataset]:
 
 
 def _affordable(fit: "Fit", allowance: _Allowance) -> int:
-    if fit.options.get("optimizer") == "adam":  # A network costs far more for each event.
+    if fit.model.stepwise and allowance is _LIKELIHOOD:
+        allowance = _STEPWISE_LIKELIHOOD
+    elif fit.options.get("optimizer") == "adam":  # A network costs far more for each event.
         return allowance.fewest
     draws = allowance.events // max(fit.program.data.scored.weights.sum(), 1)
     return int(np.clip(draws, allowance.fewest, allowance.most))

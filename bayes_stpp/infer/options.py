@@ -29,12 +29,13 @@ class Options(pydantic.BaseModel):
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    #: Posterior draws: in all for SVI (up to 1,000), and per chain for NUTS (default 400).
+    #: Posterior draws: in all for SVI (up to 1,000) and Laplace (100 to 400), and per chain for
+    #: NUTS (default 400).
     draws: int | None = Field(None, ge=4)
     chains: int = Field(4, ge=1)
     warmup: int = Field(200, ge=1)
     target_accept: float = Field(0.85, gt=0, lt=1)
-    #: The most steps of SVI, or of the optimiser when the method is MAP.
+    #: The most steps of SVI, or of the optimiser when the method is MAP or Laplace.
     steps: int | None = Field(None, ge=1)
     #: Events in one minibatch of SVI or Adam. Smaller data is not divided.
     batch_size: int = Field(100_000, ge=1)

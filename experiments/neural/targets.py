@@ -2,7 +2,8 @@
 
 benchmarks  Taxi and Taobao with their marks, at the default settings.
 congestion  All 325 sensors of San Jose: the score and the speed of training.
-onsets      Congestion found in a week of Los Angeles speeds.
+roads       What the road heads add, where events are onsets at sensors and where they are queues.
+city        A busy city whose offspring come 120 events after their parents.
 space       A space-time Hawkes process with marks.
 recovery    The incident effect and the range on the simulated freeway.
 stream      Memory over 100,000 streamed events.
@@ -19,8 +20,9 @@ import shapely
 import bayes_stpp as stpp
 from experiments.common import study as frame
 from experiments.common.study import Study, data
-from experiments.neural.contest import quadrature_error
-from experiments.neural.roads import INCIDENT_EFFECT, RANGE, freeway, san_jose
+from experiments.neural import contest
+from experiments.neural.contest import Contest, quadrature_error
+from experiments.neural.roads import INCIDENT_EFFECT, RANGE, freeway, los_angeles, san_jose
 
 #: For attention the target, and for the others 0.05 below the figures of Chang et al.,
 #: "Deep Continuous-Time State-Space Models for Marked Event Sequences".
@@ -39,10 +41,12 @@ def fit(study: Study, model: Any, train: stpp.Events, **options: Any) -> stpp.Fi
 
 
 def measure(study: Study, model: Any, train: stpp.Events, test: stpp.Events) -> dict[str, Any]:
-    """Fit at the default settings, and return the score and the speed."""
-    fit(replace(study, quick=True), model, train)  # So that no import or compiling is timed.
+    """Fit by MAP at the default settings, and return the score and the speed."""
+    fit(
+        replace(study, quick=True), model, train, method="map"
+    )  # So that no import or compiling is timed.
     began = time.process_time()
-    fitted = fit(study, model, train)
+    fitted = fit(study, model, train, method="map")
     seconds = time.process_time() - began
     batches = len(fitted.program.data.batches(fitted.options["batch_size"]))
     return {
@@ -75,22 +79,44 @@ def congestion(study: Study) -> None:
     study.table("congestion", "Targets: −0.90, and 10,000 events per CPU second.", table)
 
 
-def onsets(study: Study) -> None:
-    speeds = data("traffic", "la_speed_mph.csv.gz")
-    found = stpp.congestion_events(speeds, speed_below=30, lasting="15min", clearing="15min")
-    events = stpp.read_events(
-        found,
-        site="site",
-        network=data("traffic", "la_road_distances.csv.gz"),
-        nodes=data("traffic", "la_sensors.csv"),
-    )
-    train, test = events.split("2012-03-06")
-    rows = {
-        label: measure(study, stpp.TrafficAttention(priors=priors), train, test)
-        for label, priors in (("Background alone", {"gain": 1, "boost": 0}), ("Default", {}))
+def roads(study: Study) -> None:
+    """Switch the road heads off by a range of a millimetre, which leaves a site's own events."""
+    sets = {
+        "Los Angeles, every onset": los_angeles().split("2012-03-06"),
+        "Los Angeles, new queues": los_angeles(heads_only=True).split("2012-03-06"),
+        "San Jose, queues": san_jose().between("2017-05-26", "2017-07-01").split("2017-06-22"),
     }
-    caption = f"{len(found):,} onsets at {found['site'].nunique()} sensors; two days are scored."
-    study.table("onsets", caption, pd.DataFrame.from_dict(rows, "index").rename_axis("Model"))
+    budget = study.size({}, {"steps": 2})
+    models = {
+        "Default": stpp.TrafficAttention(),
+        "No roads": stpp.TrafficAttention(priors={"correlation_range": 1e-6}),
+    }
+    fields = {name: (Contest(*pair, budget, _road_heads), models) for name, pair in sets.items()}
+    rows = {}
+    for name, entries in contest.run(study, fields).items():
+        full = entries["Default"]
+        rows[name] = [len(sets[name][0]), full.mean, *full.lead(entries["No roads"]), *full.seen]
+    columns = ["Events", "Score", "Lead over no roads", "Its error", "Gain", "Boost a day"]
+    table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("Data")
+    study.table("roads", "The gain and boost are those of the road heads together.", table)
+
+
+def _road_heads(fitted: stpp.Fit, test: stpp.Events) -> tuple[float, float]:
+    return float(fitted.draws["gain"][0, :-1].prod()), float(fitted.draws["boost"][0, :-1].sum())
+
+
+def city(study: Study) -> None:
+    values = {"rate": 20.0, "branching": 0.5, "time_scale": 3.0, "space_scale": 0.1}
+    truth = stpp.Hawkes(background="uniform", priors=values)
+    empty = stpp.empty_events(0, 90, region=shapely.box(0, 0, 10, 10), crs="km")
+    train, test = stpp.simulate(truth, empty, seed=study.seed).split(60)
+    models = {"Default": stpp.Attention(), "nearby=0": stpp.Attention(nearby=0)}
+    models |= {"poisson": stpp.Poisson(), "Truth": truth}
+    field = Contest(train, test, {"steps": study.size(400, 2)}), models
+    entries = contest.run(study, {"city": field})["city"]
+    rows = {name: [own.mean, *entries["Default"].lead(own)] for name, own in entries.items()}
+    table = pd.DataFrame.from_dict(rows, "index", columns=["Score", "Default's lead", "Its error"])
+    study.table("city", f"{len(train):,} events to train on.", table.rename_axis("Model"))
 
 
 def space(study: Study) -> None:
@@ -104,7 +130,7 @@ def space(study: Study) -> None:
         float(stpp.score(fit(study, model, train, method="map"), test))
         for model in (stpp.Poisson(background="uniform"), truth)
     )
-    fitted = fit(study, "attention", train, adam_steps=400)
+    fitted = fit(study, "attention", train, method="map", adam_steps=400)
     found = float(stpp.score(fitted, test))
     study.say(
         f"{len(train):,} events: constant {constant:.3f}, truth {best:.3f}, attention {found:.3f}, "
@@ -116,7 +142,7 @@ def space(study: Study) -> None:
 def recovery(study: Study) -> None:
     train = freeway(120, np.random.default_rng(study.seed)).between(end="2024-03-31")
     model = stpp.TrafficAttention(level=False)
-    point = fit(study, model, train)
+    point = fit(study, model, train, method="map")
     posterior = fit(
         study, model, train, method="svi", init=point, adam_steps=100, steps=400, draws=400
     )
@@ -132,7 +158,7 @@ def stream(study: Study) -> None:
     truth = stpp.Hawkes(priors={"rate": 1.0, "branching": 0.5, "time_scale": 1.0})
     events = stpp.simulate(truth, stpp.empty_events(0, 55_000), seed=study.seed)
     live = stpp.Stream(
-        fit(study, stpp.Attention(retain=10), events.between(end=1000), adam_steps=50)
+        fit(study, stpp.Attention(retain=10), events.between(end=1000), method="map", adam_steps=50)
     )
     times, sizes = events.time[events.time >= 1000][: study.size(100_000, 100)], []
     began = time.process_time()
@@ -147,7 +173,9 @@ def stream(study: Study) -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (benchmarks, congestion, onsets, space, recovery, stream)}
+PARTS = {
+    part.__name__: part for part in (benchmarks, congestion, roads, city, space, recovery, stream)
+}
 
 if __name__ == "__main__":
     frame.main("attention-targets", __doc__, PARTS)

@@ -108,6 +108,17 @@ def attention(program, p, past, point):
         hidden += np.tanh(7 * share - np.arange(8)) @ p["position_steps"]
         hidden += 4 * trends @ p["position_linear"]
     rates = design["background"]["rates"] * np.exp(np.tanh(hidden) @ p["output"] + p["output_bias"])
+    for (window, step), weight in np.ndenumerate(p.get("nearby_heads", np.empty((0, 0)))):
+        size = design["windows"][window]
+        scale = math.sqrt(region.area / (math.pi * size)) / 2**step
+        scale = max(scale, program.domain.resolution.space)
+        weight = weight + np.tanh(hidden) @ p["nearby_gate"][:, window, step]
+        for j in range(max(count - size, 0), count):
+            shares.append(
+                math.exp(weight + p["nearby_marks"][mark] * (past.mark[j] != mark)) / size
+            )
+            inside = _mass(region, *past.xy[j], scale)
+            kernels.append(gaussian(point.xy[0] - past.xy[j], scale) / inside)
     place = np.average(kernels, weights=shares)
     return background(program, design["background"], p, point) + rates[mark] * place
 
@@ -167,12 +178,20 @@ def traffic(program, p, past, point):
     model, design, time, site = program.model, program.design, point.time[0], point.mark[0]
     network = design["network"]
 
-    def alpha(source, target):
+    def flow(site, hour):
+        volumes = network.volumes if hour is None else network.hourly_volumes[hour]
+        return max(volumes[ends == site].sum() for ends in network.roads.T)
+
+    now = None
+    if network.hourly_volumes is not None:
+        now = program.domain.clock.stamps(point.time)[0].hour
+
+    def alpha(source, target, hour=now):
         if model.correlation == "euclidean":
             distance = np.linalg.norm(network.places[source] - network.places[target])
             return math.exp(-distance / p["correlation_range"])
         fading = math.exp(-drives(network)[target, source] / p["correlation_range"])
-        return fading * math.sqrt(network.flows[target] / network.flows[source])
+        return fading * math.sqrt(flow(target, hour) / flow(source, hour))
 
     base = 0.0
     for c, rate in enumerate(p["rate"]):
@@ -192,15 +211,15 @@ def traffic(program, p, past, point):
         own = _printed(program, p, past, point, "lag", lambda a, b: alpha(a.mark[0], b.mark[0]))
         return base + added + own
 
-    def score(head, time, site, j):
+    def score(head, time, site, j, hour=now):
         lag = log_lag(design["lags"], time - past.time[j])
         raw = score_network(p, head, lag * p["score_lag"][head]) - p["decay"][head] * lag
         last = head == model.heads - 1
-        return math.exp(raw) * (past.mark[j] == site if last else alpha(past.mark[j], site))
+        return math.exp(raw) * (past.mark[j] == site if last else alpha(past.mark[j], site, hour))
 
     for head in range(model.heads):
         held = remembered(
-            model, len(past), lambda n, j, h=head: score(h, past.time[n], past.mark[n], j), 1
+            model, len(past), lambda n, j, h=head: score(h, past.time[n], past.mark[n], j, None), 1
         )
         mass = sum(score(head, time, site, j) for j in held)
         base *= p["gain"][head] ** (mass / (1 + mass))

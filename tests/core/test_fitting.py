@@ -16,7 +16,7 @@ def test_a_tree_keeps_the_defaults_of_its_background(depth):
 
 def test_the_older_members_read_the_record():
     assert (stpp.LGCP.default_method, stpp.LGCP().fit_defaults["chains"]) == ("nuts", 2)
-    assert stpp.Attention.methods == ("map", "svi")
+    assert stpp.Attention.methods == ("map", "svi", "laplace")
     assert stpp.TreeHawkes(link="softplus", integral_weight=2).inference()[:2] == ("map", ("map",))
 
 

@@ -27,6 +27,8 @@ class RoadNetwork:
         Each road's length in km, and its traffic in any unit if that is known.
     places
         ``[sites, 2]`` in the coordinates that ``crs`` names, if known.
+    hourly_volumes
+        ``[24, roads]``, if traffic varies over the day. ``volumes`` is then their mean.
     """
 
     sites: tuple[str, ...]
@@ -35,6 +37,7 @@ class RoadNetwork:
     volumes: Floats | None = None
     places: Floats | None = None
     crs: str = DEGREES
+    hourly_volumes: Floats | None = None
 
     def numbers(self, names: np.ndarray | tuple[str, ...], whose: str) -> Ints:
         """Find sites by name, refusing any that the network lacks."""
@@ -68,10 +71,17 @@ class RoadNetwork:
     @cached_property
     def flows(self) -> Floats:
         """The traffic that passes each site: the larger of what arrives and what leaves."""
-        if self.volumes is None:
-            return np.ones(len(self.sites))
-        flows = np.maximum(*(np.bincount(e, self.volumes, len(self.sites)) for e in self.roads.T))
+        return np.ones(len(self.sites)) if self.volumes is None else self._flows(self.volumes)
+
+    def _flows(self, volumes: Floats) -> Floats:
+        flows = np.maximum(*(np.bincount(e, volumes, len(self.sites)) for e in self.roads.T))
         return np.where(flows > 0, flows, 1.0)
+
+    def hourly_factors(self) -> Floats | None:
+        """Return √(each hour's flow / the usual flow), ``[24, sites]``, if volumes vary."""
+        if self.hourly_volumes is None:
+            return None
+        return np.sqrt(np.array([self._flows(hour) for hour in self.hourly_volumes]) / self.flows)
 
     def tail_up(self) -> tuple[Floats, Floats]:
         """Return the distance and √(upstream / downstream flow) from each site to those upstream.

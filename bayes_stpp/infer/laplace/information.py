@@ -8,6 +8,7 @@ own, which also hold all that is known about the level's parameters.
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from torch import Tensor
 
 from bayes_stpp.infer.laplace.parts import Part, parts_of
 from bayes_stpp.infer.objective import Objective
+from bayes_stpp.intensities.base import Params
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 
 #: The most rows for the stretches' totals. Each costs about two steps of training.
@@ -116,15 +118,19 @@ class LogRates:
 
         Each chunk picks its own ``pairs`` of the ``offsets``, and takes them to both sides.
         """
+
+        @cache
+        def both_sides(pair: int) -> list[Params]:
+            points = centre + offsets[pair], centre - offsets[pair]
+            return [self._objective.params(tensor(point)) for point in points]
+
         with torch.no_grad():
-            points = centre + np.stack([offsets, -offsets], axis=1)
-            draws = [[self._objective.params(tensor(point)) for point in pair] for pair in points]
             found = []
             for part in self._parts:
                 changes = np.empty((2 * pairs, len(part.weights)))
                 for points, log_rate in part.chunks:
                     picked = self._rng.choice(len(offsets), pairs, replace=False)
-                    rates = [log_rate(params) for pair in picked for params in draws[pair]]
+                    rates = [log_rate(params) for pair in picked for params in both_sides(pair)]
                     changes[:, points] = (torch.stack(rates) - log_rate(self._params)).numpy()
                     self._advance()
                 found.append(changes)

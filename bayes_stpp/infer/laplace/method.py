@@ -6,7 +6,7 @@ data leave to the prior, that is far from true, and draws there would wreck ever
 the weights move only where the data say more than the prior, and all other parameters move freely.
 
 What curvature is left would still bias the draws' mean rate, as would drawing its logarithm. So all
-draws are then moved together, until their mean rate at the events is the mode's.
+draws are then moved together, until their mean rate is the mode's.
 """
 
 import math
@@ -25,6 +25,8 @@ from bayes_stpp.progress import bar
 #: Each draw costs a pass of the network in every score. So the draws times the training events
 #: come to about the first of these numbers, within the limits of the others.
 _DRAWN_EVENTS, _MIN_DRAWS, _MAX_DRAWS = 400_000, 100, 400
+#: A fit of very few steps is only a trial, and has fewer.
+_DRAWS_PER_STEP = 4
 #: Limits on the information's rows. As many points as it has rows are added to the events.
 _ROWS_PER_STEP, _ROWS_PER_EVENT, _MAX_ROWS = 5, 2, 2400
 #: A direction of the weights moves if its information, against the prior's, exceeds the first of
@@ -33,7 +35,7 @@ _THRESHOLDS, _MAX_SPREAD = (1, 1.5, 2, 3, 5, 8, 16, 64), 1.5
 #: The check fails when the bands are this many times too wide or too narrow.
 _MAX_FACTOR = 2
 #: The lengths of the Gauss-Newton steps that centre the draws. Short ones average out their noise.
-_CENTRING = (1.0, 0.8, 0.4)
+_CENTRING = (1.0, 1.0, 0.7, 0.4)
 #: Centring is damped in directions with less information than this, against the prior's.
 _RIDGE = 0.1
 #: A measure of spread, a step of centring and the check each evaluate about so many chunks or
@@ -57,7 +59,8 @@ def run(
     mode = find_mode(objective, starts, options, rng, progress, steps=options.steps)
     effort = options.steps or options.adam_steps
     events = len(objective.program.data.scored)
-    draws = options.draws or int(np.clip(_DRAWN_EVENTS // events, _MIN_DRAWS, _MAX_DRAWS))
+    affordable = int(np.clip(_DRAWN_EVENTS // events, _MIN_DRAWS, _MAX_DRAWS))
+    draws = options.draws or min(affordable, _DRAWS_PER_STEP * effort)
     rows = min(_ROWS_PER_STEP * effort, _ROWS_PER_EVENT * events, _MAX_ROWS)
     with bar("Measuring curvature", None, progress) as advance:
         rates = LogRates(objective, mode.point, rows, rng, advance)

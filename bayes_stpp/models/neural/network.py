@@ -19,6 +19,7 @@ from bayes_stpp.models.neural.interval import Interval
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 
 if TYPE_CHECKING:
+    from bayes_stpp.models.neural.attention.nearby import Trail
     from bayes_stpp.models.neural.thinning import NetworkPaths
 
 #: Tensors whose first axis runs over histories. All hold ``count``, the number of events so far,
@@ -148,6 +149,10 @@ class Network(ABC):
 
     def point_rate(self, events: Table, queries: Table) -> PointRate | None:
         """Prepare λ at places; ``None`` if events have no coordinates."""
+        return None
+
+    def trail(self, history: Table, paths: int) -> "Trail | None":
+        """Start any record of simulated events that ``draw_places`` needs besides the states."""
         return None
 
     def draw_places(self, paths: "NetworkPaths", path: Ints, time: Floats, mark: Ints) -> Floats:

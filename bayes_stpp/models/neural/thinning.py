@@ -62,6 +62,7 @@ class NetworkPaths(ThinnedPaths):
             states = [after(params_at(launch.draws, draw)) for draw in used]
         joined = {name: torch.cat([state[name] for state in states]) for name in states[0]}
         self.state = take(joined, torch.from_numpy(own))
+        self.trail = network.trail(launch.history, len(launch))
         self._breaks = np.append(network.breaks(launch.start, launch.end), np.inf)
         self._background = None if background is None else background.paths(launch)
         if self._background is not None:
@@ -133,6 +134,8 @@ class NetworkPaths(ThinnedPaths):
         if self._background is not None and not own.all():
             dressed = self._background.dress(path[~own], time[~own])
             xy[~own], mark[~own] = dressed.xy, dressed.mark
+        if self.trail is not None:
+            self.trail.add(path, xy, mark)
         self.state = self._network.with_room(self.state)
         changed = self.call(self._network.absorb, path, time, xy, mark)
         for name, values in self.state.items():

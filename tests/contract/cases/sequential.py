@@ -17,6 +17,7 @@ ROADS = pd.DataFrame(
     ],
     columns=["from", "to", "length", "volume"],
 )
+RUSH_HOURS = ROADS.rename(columns={"volume": "volume_06"}).assign(volume_15=[5, 40, 45, 30, 5, 8])
 NODES = pd.DataFrame(
     {"site": list("abcdefg"), "x": [0, 0, 1, 2, 2, 0, 1], "y": [1, 3, 2, 2, 3, 0, 0]}
 )
@@ -47,7 +48,7 @@ CASES = [
     case(
         "attention-online-city",
         {"model": "attention", "retain": 2, "background": "uniform", "seasonality": [], **SMALL}
-        | MODEST,
+        | {"nearby": 3, "min_scale": 0.2, **MODEST},
         formulas.attention,
         {"marks": 2, "space": True, "dated": True},
         values={"space_scale": [0.3, 0.6]},
@@ -63,7 +64,7 @@ CASES = [
         {"model": "traffic-attention", "seasonality": ["daily"], **HEADS, "priors": CALM},
         formulas.traffic,
         {"marks": 6, "dated": True},
-        options=ON_ROADS,
+        options=ON_ROADS | {"network": RUSH_HOURS},
     ),
     case(
         "rmtpp-space",

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import bayes_stpp as stpp
 from bayes_stpp.data.context.roads import RoadNetwork
-from tests.contract.cases.sequential import INCIDENTS, NODES, ON_ROADS, ROADS
+from tests.contract.cases.sequential import INCIDENTS, NODES, ON_ROADS, ROADS, RUSH_HOURS
 from tests.contract.sequential_formulas import drives
 from tests.support import as_dates, random_frame
 
@@ -32,6 +32,16 @@ def test_tail_up_looks_upstream_and_shares_a_confluence():
     np.testing.assert_allclose(weight[2] ** 2, [0.6, 0.2, 1, 1, 0.2, 0, 0])
     np.testing.assert_array_equal(weight[0], np.eye(7)[0])
     np.testing.assert_array_equal(network.parts, [0, 0, 0, 0, 0, 1, 1])
+
+
+def test_a_volume_holds_from_its_hour_until_the_next():
+    network = context("network", network=RUSH_HOURS)
+    np.testing.assert_array_equal(network.hourly_volumes[:, 0], [5] * 6 + [30] * 9 + [5] * 9)
+    assert network.volumes[0] == pytest.approx((15 * 5 + 9 * 30) / 24)
+    with pytest.raises(stpp.InputError, match=r"volume_15 .* must be positive"):
+        context("network", network=RUSH_HOURS.assign(volume_15=0))
+    with pytest.raises(stpp.InputError, match="plain numbers"):
+        stpp.read_events(random_frame(24, 5, marks=6), site="mark", network=RUSH_HOURS)
 
 
 def test_a_length_takes_the_unit_in_its_name():

@@ -24,7 +24,7 @@ def test_attention_learns_what_a_hawkes_process_does_and_no_more():
         stpp.score(stpp.fit(model, train, "map"), test) for model in ("poisson", truth)
     )
     model = stpp.load_model("attention", width=8, history=12)
-    found = stpp.score(stpp.fit(model, train, steps=120, batch_size=300), test)
+    found = stpp.score(stpp.fit(model, train, "map", steps=120, batch_size=300), test)
     assert float(found) - float(constant) > 0.9 * (float(best) - float(constant))
     excess = found.blocks["log_likelihood"] - best.blocks["log_likelihood"]
     assert excess.mean() < Z * excess.sem()

@@ -15,12 +15,13 @@ from bayes_stpp.models.neural.network import take
 from bayes_stpp.ops.arrays import tensor
 from tests.contract import sequential_formulas as formulas
 from tests.contract.case import Case
-from tests.contract.cases.sequential import CASES, HEADS, ON_ROADS, SMALL, case
+from tests.contract.cases.sequential import CASES, HEADS, ON_ROADS, RUSH_HOURS, SMALL, case
 from tests.support import Z, area_nodes, random_frame
 
 ATTENTION = {"model": "attention", "background": "uniform", **SMALL}
 PRINTED = ATTENTION | {"form": "printed", "quadrature": 3}
 TRAFFIC, SITES = {"model": "traffic-attention", **HEADS}, {"marks": 6, "dated": True}
+AT_RUSH_HOURS = ON_ROADS | {"network": RUSH_HOURS}
 SPACE = {"space": True, "marks": 2}
 VARIANTS = [
     case("dot", ATTENTION | {"score": "dot", "history": "all"}, formulas.attention, {"marks": 2}),
@@ -38,7 +39,7 @@ VARIANTS = [
     case("printed-dot-online", PRINTED | {"score": "dot", "retain": 3}, formulas.printed, SPACE),
     case("printed-lag", PRINTED | {"score": "lag", "score_layers": 3}, formulas.printed, SPACE),
     *(
-        case(name, TRAFFIC | options, formulas.traffic, SITES, options=ON_ROADS)
+        case(name, TRAFFIC | options, formulas.traffic, SITES, options=AT_RUSH_HOURS)
         for name, options in {
             "traffic-online": {"retain": 2, "heads": 3},
             "traffic-euclidean": {"correlation": "euclidean", "seasonality": []},

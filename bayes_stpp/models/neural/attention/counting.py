@@ -7,7 +7,8 @@
 
 e_j embeds event j's mark, place and preceding gap, never its absolute time. The density mixes a
 uniform with a Gaussian on each remembered event, cut off at the region, in proportion to ν_hj
-times a weight for the head and for the pair of marks.
+times a weight for the head and for the pair of marks. It also mixes in the narrow Gaussians of
+:mod:`nearby` on many more events, with weights that the network's hidden layer sets.
 """
 
 import math
@@ -23,10 +24,11 @@ from bayes_stpp.data.region import Region, UniformSampler
 from bayes_stpp.data.stored import storable
 from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.base import Params
+from bayes_stpp.models.neural.attention.nearby import WIDTHS, Nearby, Trail
 from bayes_stpp.models.neural.memory import Memory, Remembering
 from bayes_stpp.models.neural.network import Lags, PointRate, State, Values, since_latest
 from bayes_stpp.models.neural.scores import dot_product, lag_scores
-from bayes_stpp.ops.arrays import Floats, Ints, choose, tensor
+from bayes_stpp.ops.arrays import Floats, Ints, choose, search_within, tensor
 from bayes_stpp.ops.polygon import MassTable
 
 if TYPE_CHECKING:
@@ -81,6 +83,7 @@ class CountingAttention(Remembering):
     region: Region | None
     position: Position | None
     cost: int
+    nearby: Nearby | None = None
 
     def embed(self, params: Params, events: State) -> State:
         gap = self.lags.ladder(events["gap"]) * (events["index"] > 0)[:, None]
@@ -116,7 +119,7 @@ class CountingAttention(Remembering):
         query = None if self.score == "lag" else state["latest_query"][:, None]
         return self._scores(params, state, time, query) * self.memory.held(state)
 
-    def _rates(self, params: Params, state: State, time: Values, scores: Values) -> Values:
+    def _hidden(self, params: Params, state: State, time: Values, scores: Values) -> Values:
         scores = scores.transpose(2, 3)
         mass = scores.sum(3)
         heads = (scores.flatten(1, 2) @ state["value"]).unflatten(1, mass.shape[1:])
@@ -130,35 +133,60 @@ class CountingAttention(Remembering):
         )
         if self.position is not None:
             hidden = hidden + self.position.effect(params, state, time)
-        return (hidden.tanh() @ params["output"] + params["output_bias"]).exp() * self.scale
+        return hidden.tanh()
+
+    def _rates(self, params: Params, hidden: Values) -> Values:
+        return (hidden @ params["output"] + params["output_bias"]).exp() * self.scale
 
     def rates(self, params: Params, state: State, time: Values) -> Values:
-        return self._rates(params, state, time, self._held_scores(params, state, time))
+        scores = self._held_scores(params, state, time)
+        return self._rates(params, self._hidden(params, state, time, scores))
 
-    def _shares(self, params: Params, state: State, scores: Tensor, mark: Tensor) -> Tensor:
-        """Return the density's weights: the uniform's, then by slot and head."""
+    def _slot_shares(self, params: Params, state: State, scores: Tensor, mark: Tensor) -> Tensor:
+        """Return the weights of the slots' kernels, by slot and head. The uniform's is 1."""
         pair = params["place_marks"][state["mark"], mark[:, None]]
-        shares = (scores[:, 0] * (pair[:, :, None] + params["place_heads"]).exp()).flatten(1)
-        shares = torch.cat([torch.ones_like(shares[:, :1]), shares], 1)
-        return shares / shares.sum(1, keepdim=True)
+        return (scores[:, 0] * (pair[:, :, None] + params["place_heads"]).exp()).flatten(1)
+
+    def _window_shares(self, params: Params, hidden: Tensor, mark: Tensor) -> Tensor:
+        """Return a full window's weights, ``[states, own mark or other, windows, widths]``."""
+        gate = (hidden[:, 0] @ params["nearby_gate"].flatten(1)).unflatten(1, (-1, WIDTHS))
+        own = gate + params["nearby_heads"]
+        other = own + params["nearby_marks"][mark][:, None, None]
+        return torch.stack([own, other], 1).exp()
 
     def point_rate(self, events: Table, queries: Table) -> PointRate | None:
         if (region := self.region) is None:
             return None
         time, xy, mark = tensor(queries.time), tensor(queries.xy), torch.from_numpy(queries.mark)
         centres = np.vstack([events.xy, region.shape.representative_point().coords[0]])
-        tables = [MassTable(region.boundary, centres) for _ in range(self.memory.heads)]
+        # No head holds the rows before ``low``, so their masses are not worked out.
+        stop = search_within(events.sequence, events.time, queries.sequence, queries.time)
+        low = 0
+        if self.memory.size is not None and not self.memory.online:
+            low = max(int(stop.min(initial=len(events))) - self.memory.size, 0)
+        high = max(int(stop.max(initial=0)), low)
+        tables = [
+            MassTable(region.boundary, centres[low : high + 1]) for _ in range(self.memory.heads)
+        ]
+        nearby = None if self.nearby is None else [*map(tensor, self.nearby.sums(events, queries))]
 
         def rate(params: Params, state: State, rows: Tensor) -> Tensor:
             scales, own = params["space_scale"], mark[rows]
             scores = self._held_scores(params, state, time[rows, None])
-            total = self._rates(params, state, time[rows, None], scores)[:, 0]
-            mass = torch.stack([t(s)[state["row"]] for t, s in zip(tables, scales, strict=True)], 2)
+            hidden = self._hidden(params, state, time[rows, None], scores)
+            held = state["row"].clamp(max=high) - low
+            mass = torch.stack([t(s)[held] for t, s in zip(tables, scales, strict=True)], 2)
             squares = (xy[rows, None] - state["xy"]).square().sum(2, keepdim=True)
             kernels = torch.exp(squares / (-2 * scales**2)) / (2 * math.pi * scales**2 * mass)
-            shares = self._shares(params, state, scores, own)
-            density = shares[:, 0] / region.area + (shares[:, 1:] * kernels.flatten(1)).sum(1)
-            return total.gather(1, own[:, None])[:, 0] * density
+            shares = self._slot_shares(params, state, scores, own)
+            density = 1 / region.area + (shares * kernels.flatten(1)).sum(1)
+            whole = 1 + shares.sum(1)
+            if nearby is not None:
+                sums, counts = nearby
+                shares = self._window_shares(params, hidden, own)
+                density = density + (shares * sums[rows]).sum((1, 2, 3))
+                whole = whole + (shares.sum(3) * counts[rows]).sum((1, 2))
+            return self._rates(params, hidden)[:, 0].gather(1, own[:, None])[:, 0] * density / whole
 
         return rate
 
@@ -167,22 +195,60 @@ class CountingAttention(Remembering):
         assert self.region is not None
         return UniformSampler([self.region.shape])
 
+    def trail(self, history: Table, paths: int) -> Trail | None:
+        return None if self.nearby is None else Trail(history, paths, int(self.nearby.windows[-1]))
+
     def draw_places(self, paths: "NetworkPaths", path: Ints, time: Floats, mark: Ints) -> Floats:
         if self.region is None:
             return np.zeros((len(path), 2))
-
-        def shares(params: Params, state: State, time: Tensor, mark: Tensor) -> Tensor:
-            return self._shares(params, state, self._held_scores(params, state, time), mark)
-
-        launch = paths.launch
-        weights = paths.call(shares, path, time[:, None], mark).numpy()
-        part = choose(weights, np.arange(len(path)), launch.rng) - 1
-        slot, head = np.divmod(part, self.memory.heads)
-        centres = paths.state["xy"].numpy()[path, slot]
-        scales = launch.draws["space_scale"][launch.draw[path], head][:, None]
-        places = self._uniform(np.zeros(len(path), dtype=np.int64), launch.rng)
-        pending = np.flatnonzero(part >= 0)
+        rng = paths.launch.rng
+        centres, scales = self._draw_kernels(paths, path, time, mark)
+        places = self._uniform(np.zeros(len(path), dtype=np.int64), rng)
+        pending = np.flatnonzero(scales > 0)
         while len(pending):
-            places[pending] = launch.rng.normal(centres[pending], scales[pending])
+            places[pending] = rng.normal(centres[pending], scales[pending, None])
             pending = pending[~self.region.contains_km(places[pending])]
         return places
+
+    def _proposals(self, params: Params, state: State, time: Tensor, mark: Tensor) -> Tensor:
+        """Weigh the uniform, the slots' kernels, and the windows' as if all marks were the best."""
+        scores = self._held_scores(params, state, time)
+        shares = self._slot_shares(params, state, scores, mark)
+        parts = [torch.ones_like(shares[:, :1]), shares]
+        if self.nearby is not None:
+            hidden = self._hidden(params, state, time, scores)
+            filled = (state["count"][:, None] / tensor(self.nearby.windows)).clamp(max=1)
+            best = self._window_shares(params, hidden, mark).amax(1)
+            parts.append((best * filled[:, :, None]).flatten(1))
+        weights = torch.cat(parts, 1)
+        return weights / weights.sum(1, keepdim=True)
+
+    def _draw_kernels(
+        self, paths: "NetworkPaths", path: Ints, time: Floats, mark: Ints
+    ) -> tuple[Floats, Floats]:
+        """Draw the centre and width of each event's kernel. The uniform has the width zero."""
+        launch, held = paths.launch, paths.state["xy"].numpy()
+        weights = paths.call(self._proposals, path, time[:, None], mark).numpy()
+        of_slots = held.shape[1] * self.memory.heads
+        centres, scales = np.zeros((len(path), 2)), np.zeros(len(path))
+        pending = np.arange(len(path))
+        while len(pending):
+            part = choose(weights, pending, launch.rng) - 1
+            scales[pending] = 0
+            is_slot = (part >= 0) & (part < of_slots)
+            rows = pending[is_slot]
+            slot, head = np.divmod(part[is_slot], self.memory.heads)
+            centres[rows] = held[path[rows], slot]
+            scales[rows] = launch.draws["space_scale"][launch.draw[path[rows]], head]
+            pending = pending[part >= of_slots]
+            if self.nearby is None or paths.trail is None:
+                break
+            window, step = np.divmod(part[part >= of_slots] - of_slots, WIDTHS)
+            count = paths.state["count"].numpy()[path[pending]]
+            age = launch.rng.integers(np.minimum(count, self.nearby.windows[window]))
+            centres[pending], source = paths.trail.look_back(path[pending], age)
+            scales[pending] = self.nearby.widths[window, step]
+            other = launch.draws["nearby_marks"][launch.draw[path[pending]], mark[pending]]
+            chance = np.exp(other * (source != mark[pending]) - np.maximum(other, 0))
+            pending = pending[launch.rng.random(len(pending)) >= chance]
+        return centres, scales

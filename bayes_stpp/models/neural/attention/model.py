@@ -1,8 +1,9 @@
 """The attention point process: in time, with marks, and in continuous space."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import ClassVar, Literal, TypedDict, TypeVar
+from typing import Any, ClassVar, Literal, NotRequired, TypedDict, TypeVar
 
 import numpy as np
 from pydantic import Field
@@ -13,6 +14,7 @@ from bayes_stpp.core.program import Program
 from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.data.limits import check_marks
 from bayes_stpp.models.neural.attention.counting import POSITION_STEPS, CountingAttention, Position
+from bayes_stpp.models.neural.attention.nearby import WIDTHS, Nearby, windows_up_to
 from bayes_stpp.models.neural.attention.printed import PrintedAttention
 from bayes_stpp.models.neural.intensity import NetworkIntensity
 from bayes_stpp.models.neural.model import Attending, Weights, are_aligned
@@ -21,6 +23,8 @@ from bayes_stpp.models.poisson.model import Poisson, Seasonal, SeparableDesign
 from bayes_stpp.ops.arrays import tensor
 
 _Printed = TypeVar("_Printed", bound=PrintedAttention)
+#: A log weight that switches a kernel off.
+_SILENT = -50.0
 
 
 class NetworkDesign(TypedDict):
@@ -35,12 +39,14 @@ class AttentionDesign(NetworkDesign):
 
     background: SeparableDesign
     positioned: bool
+    windows: NotRequired[tuple[int, ...]]
 
 
 class Attention(Attending, Seasonal):
     """Heads of attention weigh past events by a learned score, and a network gives the rate."""
 
     name: ClassVar[str] = "attention"
+    former_defaults: ClassVar[Mapping[str, Any]] = {"nearby": 0, "drift": False}
 
     background: Literal["smooth", "uniform"] = Field(
         "smooth", description="The background's density in space: learned, or uniform."
@@ -60,16 +66,30 @@ class Attention(Attending, Seasonal):
         description="Let the rate depend on the time and count since a sequence began. By default "
         "on for many sequences, unless they share one calendar.",
     )
+    nearby: int = Field(
+        4096, ge=0, description="The latest events among which a place attends to its neighbours."
+    )
+    drift: bool | None = Field(
+        None,
+        description="Give districts and marks their own levels and hours. By default as level is, "
+        "but never in the printed form.",
+    )
 
     @property
     def _base(self) -> Poisson:
-        return Poisson(background=self.background, seasonality=self.seasonality, drift=False)
+        drift = False if self.drift is None and self.form == "printed" else self.drift
+        return Poisson(
+            background=self.background, seasonality=self.seasonality, drift=drift, level=self.level
+        )
 
     def fitting_for(self, program: Program | None) -> Fitting:
         return replace(self.fitting, default="map") if self.form == "printed" else self.fitting
 
     def design(self, data: Observation) -> AttentionDesign:
+        has_windows = data.domain.region is not None and self.form != "printed"
+        longest = int(np.bincount(data.table.sequence).max(initial=0))
         return {
+            "windows": windows_up_to(self.nearby * has_windows, longest),
             "background": self._base.design(data),
             "lags": Lags.of(data),
             "position": position_of(data),
@@ -99,6 +119,8 @@ class Attention(Attending, Seasonal):
             progress=("time", "count"),
             step=POSITION_STEPS,
             source=domain.marks or ("all",),
+            window=design.get("windows", ()),
+            kernel=WIDTHS,
         )
         add, own = weights.add, ("head", "score_unit")
         add("mark_embedding", ("mark", "embedding"), 1, "embedding of a mark")
@@ -131,6 +153,8 @@ class Attention(Attending, Seasonal):
         add("place_embedding", ("axis", "embedding"), 2, "embedding of a place", 0.3)
         weights.bias("place_heads", ("head",), "log weight of a head's kernels", 1.0, 2.0)
         weights.bias("place_marks", ("source", "mark"), "log weight of a kernel, by pair of marks")
+        if design.get("windows"):
+            _declare_nearby(weights, width)
         floor, side = domain.resolution.space, math.sqrt(domain.area)
         scales = np.maximum(side / 30, 3 * floor) * np.geomspace(0.5, 2, heads)
         weights.declared["space_scale"] = Parameter(
@@ -152,8 +176,11 @@ class Attention(Attending, Seasonal):
         else:
             scale = tensor(design["background"]["rates"])
             position = design["position"] if design["positioned"] else None
+            nearby = None
+            if region is not None and (windows := design.get("windows")):
+                nearby = Nearby.of(region, windows, domain.resolution.space)
             network = CountingAttention(
-                lags, self.memory, self.score, scale, region, position, self.cost
+                lags, self.memory, self.score, scale, region, position, self.cost, nearby
             )
         background = self._base.separable(design["background"], domain)
         return NetworkIntensity(network, background, self.quadrature)
@@ -163,6 +190,15 @@ class Attention(Attending, Seasonal):
         if design["positioned"] and self.form != "printed":
             notes.append("The rate may depend on the time and count since a sequence began.")
         return notes
+
+
+def _declare_nearby(weights: Weights, width: int) -> None:
+    axes = ("window", "kernel")
+    weights.bias("nearby_heads", axes, "log weight of a window's kernels", -1.0, 2.0)
+    weights.add("nearby_gate", ("hidden", *axes), width, "the hidden layer's say in that", 0.1)
+    weights.bias("nearby_marks", ("mark",), "log weight there of another mark's events")
+    for name, absent in (("nearby_heads", _SILENT), ("nearby_gate", 0.0), ("nearby_marks", 0.0)):
+        weights.declared[name] = replace(weights.declared[name], absent=absent)
 
 
 def position_of(data: Observation) -> Position:

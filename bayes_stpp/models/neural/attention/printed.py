@@ -57,7 +57,7 @@ class PrintedAttention(Remembering):
     region: Region | None
     quadrature: int
     cost: int
-    correlation: Callable[[Params, Tensor, Tensor], Tensor] | None = None
+    correlation: Callable[[Params, Tensor, Tensor, Tensor | None], Tensor] | None = None
     null: float = 0.0
 
     def __post_init__(self) -> None:
@@ -95,7 +95,8 @@ class PrintedAttention(Remembering):
         own_slots = self.memory.online and "filled" in held
         if self.score == "lag":
             if self.correlation is not None:
-                alpha = self.correlation(params, held["mark"][:, None], mark[:, :, None])
+                source, target = held["mark"][:, None], mark[:, :, None]
+                alpha = self.correlation(params, source, target, held.get("hour"))
             else:
                 alpha = tensor(mark[:, :, None] == held["mark"][:, None])
             if self.region is not None:

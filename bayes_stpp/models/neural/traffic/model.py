@@ -187,6 +187,7 @@ class TrafficAttention(Attending, Seasonal):
             Calendar(domain.clock, domain.origin, design["cycles"]),
             incidents[:, :2],
             incidents[:, 2].astype(np.int64),
+            roads.hourly_factors() if self.correlation == "tail-up" else None,
         )
         if self.form == "counting":
             counting = CountingTraffic(design["lags"], self.memory, roadside)

@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bayes_stpp.data.clock import HOUR
 from bayes_stpp.intensities.background.calendar import CYCLES, Calendar
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.models.neural.attention.printed import PrintedAttention
@@ -40,6 +41,8 @@ class Roadside:
         The connected part of the network that holds each site.
     spans, sites
         Each incident's start and end, ``[incidents, 2]``, and its site.
+    hourly
+        If volumes vary over the day, ``[24, sites]``: α(j, k) is multiplied by k's entry over j's.
     """
 
     distance: Tensor
@@ -48,6 +51,7 @@ class Roadside:
     calendar: Calendar
     spans: Floats
     sites: Ints
+    hourly: Floats | None = None
 
     def __post_init__(self) -> None:
         # Each hour of a week, by which a course is scaled to average one. Otherwise wide priors on
@@ -58,14 +62,27 @@ class Roadside:
         ]
         self._week = tensor(np.hstack([np.empty((168, 0)), *columns]))
 
-    def correlation(self, params: Params, source: Tensor, target: Tensor) -> Tensor:
-        """Return α between sites whose numbers broadcast together."""
+    def correlation(
+        self, params: Params, source: Tensor, target: Tensor, hour: Tensor | None = None
+    ) -> Tensor:
+        """Return α between sites that broadcast to ``[states, any, any]``, at each state's hour.
+
+        With no ``hour`` it is that of the day's mean volumes.
+        """
         fading = torch.exp(self.distance[source, target] / -params["correlation_range"])
-        return self.weight[source, target] * fading
+        alpha = self.weight[source, target] * fading
+        if hour is None or self.hourly is None:
+            return alpha
+        factors, hour = tensor(self.hourly), hour[:, None, None]
+        return alpha * factors[hour, target] / factors[hour, source]
 
     def breaks(self, start: float, end: float) -> Floats:
-        """Return the edges of the calendar's slots and of the incidents, within a span."""
+        """Return the edges of the calendar's slots, the incidents and any hours, within a span."""
         edges = np.union1d(self.calendar.slots(start, end).edges, self.spans)
+        if self.hourly is not None:
+            edges = np.union1d(
+                edges, self.calendar.clock.grid(self.calendar.origin, HOUR, start, end)
+            )
         return edges[(edges > start) & (edges < end)]
 
     def features(self, time: Floats) -> State:
@@ -79,6 +96,11 @@ class Roadside:
             identity = tensor(np.eye(sum(sizes))).split(sizes)
             features = slots.log_course(dict(zip(names, identity, strict=True)))
             found["calendar"] = features[slots.index(time)]
+        if self.hourly is not None:
+            hours = self.calendar.clock.grid(self.calendar.origin, HOUR, *span)
+            wall = self.calendar.clock.local(hours + HOUR / 2)
+            hour = (wall % 1 // HOUR).astype(np.int64)
+            found["hour"] = torch.from_numpy(hour[np.searchsorted(hours, time, side="right") - 1])
         order = np.argsort(time)
         low, high = np.searchsorted(time[order], self.spans.T)
         depth, rows, columns = np.zeros(len(time), dtype=np.int64), [], []
@@ -108,7 +130,8 @@ class Roadside:
         sites = state["incidents"][:, :, None]
         if not sites.shape[1]:
             return rates
-        felt = self.correlation(params, sites.clamp(min=0), torch.arange(len(self.part)))
+        everywhere = torch.arange(len(self.part))
+        felt = self.correlation(params, sites.clamp(min=0), everywhere, state.get("hour"))
         return rates + params["incident_effect"] * (felt * (sites >= 0)).sum(1, keepdim=True)
 
 
@@ -136,7 +159,14 @@ class CountingTraffic(OnRoads):
 
     def __post_init__(self) -> None:
         self.cost = self.memory.heads + len(self.roadside.part) // (self.memory.slots or 16)
-        self._links = Links.of(self.roadside.distance.numpy(), self.roadside.weight.numpy())
+        roadside = self.roadside
+        self._links = Links.of(roadside.distance.numpy(), roadside.weight.numpy(), roadside.hourly)
+
+    def _sources(self, state: State) -> Tensor:
+        """Number the remembered events' sites as the links do."""
+        if "hour" not in state:
+            return state["mark"]
+        return state["mark"] + state["hour"][:, None] * len(self.roadside.part)
 
     def embed(self, params: Params, events: State) -> State:
         return {"time": events["time"], "mark": events["mark"]}
@@ -155,7 +185,7 @@ class CountingTraffic(OnRoads):
     def rates(self, params: Params, state: State, time: Tensor) -> Tensor:
         rates = road_rates(
             self._links,
-            state["mark"],
+            self._sources(state),
             self._lag_scores(params, state, time) * self.memory.held(state),
             self.roadside.background(params, state),
             params["correlation_range"],
@@ -174,7 +204,7 @@ class CountingTraffic(OnRoads):
         boost = params["boost"].expand(len(start), -1)
         terms = road_rates(
             self._links,
-            state["mark"].repeat(2, 1),
+            self._sources(state).repeat(2, 1),
             torch.cat([kindest, scores.high]),
             torch.cat([background, torch.zeros_like(background)]),
             params["correlation_range"],
@@ -187,6 +217,10 @@ class CountingTraffic(OnRoads):
 
 class PrintedTraffic(OnRoads, PrintedAttention):
     """The thesis's form: background + incidents + printed attention on (lag, α)."""
+
+    def arrival_scores(self, params: Params, held: State, new: State) -> Tensor:
+        # Eviction goes by the day's mean volumes, in simulation as in training.
+        return super().arrival_scores(params, {k: v for k, v in held.items() if k != "hour"}, new)
 
     def _exogenous(self, params: Params, state: State) -> Tensor:
         background = self.roadside.background(params, state)[:, None]

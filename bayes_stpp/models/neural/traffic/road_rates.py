@@ -4,7 +4,8 @@
     λ_k = background_k · exp(Σ_h log_gain_h · u_hk) + Σ_h boost_h · u_hk
 
 α is weight · exp(-distance / reach) along a link, and zero elsewhere. For the last head it is 1 at
-the event's own site alone.
+the event's own site alone. If weights vary over the day, a site has links of its own in each hour,
+and goes by the number hour · sites + site.
 """
 
 import math
@@ -31,13 +32,21 @@ class Links:
     arrays: _Sparse
 
     @classmethod
-    def of(cls, distance: Floats, weight: Floats) -> "Links":
-        """Keep the entries of two ``[sites, sites]`` arrays that have any weight."""
+    def of(cls, distance: Floats, weight: Floats, factors: Floats | None = None) -> "Links":
+        """Keep the entries of two ``[sites, sites]`` arrays that have any weight.
+
+        In each hour a link's weight is multiplied by its target's factor over its source's.
+        """
+        factors = np.ones((1, len(weight))) if factors is None else factors
         source, target = np.nonzero(weight)
-        first = np.searchsorted(source, np.arange(len(weight) + 1))
+        weights = weight[source, target] * factors[:, target] / factors[:, source]
+        distances = np.tile(distance[source, target], len(factors))
+        source = (source + len(weight) * np.arange(len(factors))[:, None]).ravel()
+        target = np.tile(target, len(factors))
+        first = np.searchsorted(source, np.arange(factors.size + 1))
         # Unsigned indices spare the inner loops a test for negative ones.
         indices = first.astype(np.uint64), target.astype(np.uint64)
-        return cls((*indices, distance[source, target], weight[source, target]))
+        return cls((*indices, distances, weights.ravel()))
 
 
 def road_rates(
@@ -89,7 +98,7 @@ def _fill(
             share[head, k] = 0.0
     for slot in range(len(site)):
         source = site[slot]
-        share[heads - 1, source] += scores[slot, heads - 1]
+        share[heads - 1, source % sites] += scores[slot, heads - 1]
         for head in range(heads - 1):
             score = scores[slot, head]
             for link in range(first[source], first[source + 1]):
@@ -121,7 +130,7 @@ def _forward(
     boost: Floats,
 ) -> Floats:
     (count, times, _, heads), sites = scores.shape, background.shape[1]
-    alpha, known = np.empty(len(links[1])), np.full(sites, np.nan)
+    alpha, known = np.empty(len(links[1])), np.full(len(links[0]), np.nan)
     share, factor = np.empty((heads, sites)), np.empty(sites)
     result = np.empty((count, times, sites))
     for state in range(count):
@@ -150,7 +159,7 @@ def _backward(
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     (count, times, _, heads), sites = scores.shape, background.shape[1]
     first, target, distance, _ = links
-    alpha, known = np.empty(len(target)), np.full(sites, np.nan)
+    alpha, known = np.empty(len(target)), np.full(len(first), np.nan)
     share, factor, by_mass = np.empty((heads, sites)), np.empty(sites), np.empty(sites)
     by_scores, by_background = np.empty_like(scores), np.zeros_like(background)
     by_reach, by_gain, by_boost = np.zeros(count), np.zeros_like(boost), np.zeros_like(boost)
@@ -173,7 +182,7 @@ def _backward(
                 for slot in range(site.shape[1]):
                     source, near, far = site[state, slot], 0.0, 0.0
                     if head == heads - 1:
-                        near = by_mass[source]
+                        near = by_mass[source % sites]
                     else:
                         for link in range(first[source], first[source + 1]):
                             felt = by_mass[target[link]] * alpha[link]
