@@ -208,8 +208,11 @@ def traffic(program, p, past, point):
         if start <= time < end:
             added += p["incident_effect"] * alpha(network.sites.index(name), site)
     if model.form == "printed":
-        own = _printed(program, p, past, point, "lag", lambda a, b: alpha(a.mark[0], b.mark[0]))
-        return base + added + own
+
+        def between(old, new):
+            return alpha(old.mark[0], new.mark[0], now if new is point else None)
+
+        return base + added + _printed(program, p, past, point, "lag", between)
 
     def score(head, time, site, j, hour=now):
         lag = log_lag(design["lags"], time - past.time[j])

@@ -13,7 +13,7 @@ BY_NAME = {own.name: own for own in CASES}
 
 
 def fitted(name):
-    return stpp.fit(BY_NAME[name].model, BY_NAME[name].events, steps=2)
+    return stpp.fit(BY_NAME[name].model, BY_NAME[name].events, "map", steps=2)
 
 
 @pytest.mark.parametrize("name", ["attention-printed", "traffic-attention", "sahp"])

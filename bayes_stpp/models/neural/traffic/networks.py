@@ -73,7 +73,7 @@ class Roadside:
         alpha = self.weight[source, target] * fading
         if hour is None or self.hourly is None:
             return alpha
-        factors, hour = tensor(self.hourly), hour[:, None, None]
+        factors, hour = tensor(self.hourly), hour[:, :, None]
         return alpha * factors[hour, target] / factors[hour, source]
 
     def breaks(self, start: float, end: float) -> Floats:
@@ -100,7 +100,9 @@ class Roadside:
             hours = self.calendar.clock.grid(self.calendar.origin, HOUR, *span)
             wall = self.calendar.clock.local(hours + HOUR / 2)
             hour = (wall % 1 // HOUR).astype(np.int64)
-            found["hour"] = torch.from_numpy(hour[np.searchsorted(hours, time, side="right") - 1])
+            found["hour"] = torch.from_numpy(
+                hour[np.searchsorted(hours, time, side="right") - 1, None]
+            )
         order = np.argsort(time)
         low, high = np.searchsorted(time[order], self.spans.T)
         depth, rows, columns = np.zeros(len(time), dtype=np.int64), [], []
@@ -166,7 +168,7 @@ class CountingTraffic(OnRoads):
         """Number the remembered events' sites as the links do."""
         if "hour" not in state:
             return state["mark"]
-        return state["mark"] + state["hour"][:, None] * len(self.roadside.part)
+        return state["mark"] + state["hour"] * len(self.roadside.part)
 
     def embed(self, params: Params, events: State) -> State:
         return {"time": events["time"], "mark": events["mark"]}
