@@ -76,7 +76,9 @@ class Town:
         return days[kept], xy[kept]
 
 
-def uniform(start: float, end: float, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def uniform(
+    start: float, end: float, count: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
     """Draw times and places evenly."""
     return rng.uniform(start, end, count), rng.uniform(0, SIDE, (count, 2))
 
@@ -103,7 +105,9 @@ def judge(fit: stpp.Fit, town: Town, rng: np.random.Generator) -> dict[str, floa
     return found | {"Upper / lower": float(np.median(upper / lower))}
 
 
-def simulated(seed: int, events: int, same_hours: bool) -> tuple[Town, stpp.Events, np.random.Generator]:
+def simulated(
+    seed: int, events: int, same_hours: bool
+) -> tuple[Town, stpp.Events, np.random.Generator]:
     """Lay out a town and record its training events."""
     rng = np.random.default_rng(seed)
     town = Town.draw(events, same_hours, rng)

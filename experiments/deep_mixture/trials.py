@@ -111,20 +111,26 @@ class Ratio:
         gaps, days = self.totals - other.totals, len(self.totals)
         gap = gaps.sum() / self.counts.sum()
         spread = (gaps - gap * self.counts).std(ddof=1) / self.counts.mean()
-        return Gap(float(gap), float(spread / math.sqrt(days) * stats.t.ppf(0.975, days - 1)))
+        error = float(spread / math.sqrt(days))
+        return Gap(float(gap), error * float(stats.t.ppf(0.975, days - 1)), error)
 
 
 @dataclass(frozen=True)
 class Gap:
-    """A difference, and the half width of its 95% interval with days as the units."""
+    """A difference, the half width of its 95% interval, and its standard error over days."""
 
     value: float
     margin: float
+    error: float
 
     @property
     def positive(self) -> bool:
         """Whether it is above zero by more than noise."""
         return self.value > self.margin
+
+    def with_error(self) -> str:
+        """Write it with its standard error."""
+        return f"{self.value:+.4f} (s.e. {self.error:.4f})".replace("-", "−")
 
     def __str__(self) -> str:
         return f"{self.value:+.3f} ± {self.margin:.3f}".replace("-", "−")

@@ -1,8 +1,8 @@
 """The deep mixture on New York's Uber pick-ups: one week ahead, in 12-hour bins on a 10 × 10 grid.
 
-python -m experiments.deep_mixture.uber [uber] [baselines] [uber-all] [--origin 2014-06-24]
+python -m experiments.deep_mixture.uber [uber] [uber-all] [--rivals] [--origin 2014-06-24]
 
-Settings were chosen with --origin 2014-06-10 and 2014-06-17, on the two weeks before the test week.
+Settings were chosen on the weeks before the test week, as with --origin 2014-06-10.
 """
 
 import argparse
@@ -12,46 +12,53 @@ import pandas as pd
 
 import bayes_stpp as stpp
 from experiments.common.study import data
+from experiments.deep_mixture.trials import Ratio
 from experiments.speed.measure import peak_gb
 
-TARGETS = {
-    "uber": "CRPS ≤ 1.00, coverage 0.86-0.94, fit ≤ 300 s",
-    "uber-all": "CRPS ≤ 10.4, coverage 0.86-0.94, fit ≤ 600 s, ≤ 4 GB",
-    "baselines": "behind deep-mixture",
+#: The paths of a forecast. Each of the larger task's holds 130,000 events.
+PATHS = {"uber": 1000, "uber-all": 300}
+#: The models that are compared by their scores, all fitted by MAP.
+RIVALS = {
+    "its own MAP": stpp.DeepMixture(),
+    "no hours by place": stpp.DeepMixture(priors={"pattern_sd": 0}),
+    "poisson": stpp.Poisson(),
+    "hawkes": stpp.Hawkes(),
 }
 
 
-def report(task: str, model: stpp.Model, events: stpp.Events, origin: str, paths: int) -> None:
-    """Fit up to the origin by SVI, and score one forecast."""
+def report(task: str, train: stpp.Events, test: stpp.Events) -> Ratio:
+    """Fit the default model, judge one forecast, and return the score."""
     began = time.process_time()
-    fit = stpp.fit(model, events.between(None, origin), "svi", progress=False)
+    fit = stpp.fit("deep-mixture", train, progress=False)
     took = time.process_time() - began
-    end = pd.Timestamp(origin) + pd.Timedelta(days=7)
-    cells = {"every": "12h", "by": "grid:10x10"}
-    found = stpp.backtest(fit, events, horizon="7d", end=end, draws=paths, progress=False, **cells)
+    cells = {"horizon": "7d", "every": "12h", "by": "grid:10x10"}
+    found = stpp.backtest(fit, test, draws=PATHS[task], progress=False, **cells)
+    score = Ratio.of(stpp.score(fit, test))
     figures = ", ".join(f"{name} {value:.3f}" for name, value in found.metrics.items())
-    memory = peak_gb()
-    print(f"{task}, {model!r}: {figures}; {paths} paths")
+    print(f"{task}: score {float(score):.4f}, {figures}; {PATHS[task]} paths")
     print(f"  seasonal mean with Poisson counts: crps {found.baseline_metrics['crps']:.3f}")
-    print(f"  fit {took:.0f} s of CPU, {fit.diagnostics['steps']} steps; peak {memory:.1f} GB")
-    print(f"  target: {TARGETS[task]}", *fit.problems, sep="\n  ", flush=True)
+    print(f"  fit {took:.0f} s of CPU; peak {peak_gb():.1f} GB")
+    print(f"  {fit.diagnostics}", *fit.problems, sep="\n  ", flush=True)
+    return score
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("tasks", nargs="*", default=list(TARGETS))
+    parser.add_argument("tasks", nargs="*", default=list(PATHS))
+    parser.add_argument("--rivals", action="store_true", help="compare scores with other models")
     parser.add_argument("--origin", default="2014-06-24")
     args = parser.parse_args()
     files = sorted(data("nyc").glob("uber_*.csv.gz"))
+    end = pd.Timestamp(args.origin) + pd.Timedelta(days=7)
     for task in args.tasks:
         where = None if task == "uber-all" else "Base=B02512"
         events = stpp.read_events(files, region="-74.02,40.70,-73.93,40.80", where=where)
-        models = [stpp.load_model("deep-mixture")]
-        if task == "baselines":
-            models = [stpp.load_model("poisson", background="uniform"), stpp.load_model("lgcp")]
-        for model in models:
-            # Every path of the larger task holds 130,000 events.
-            report(task, model, events, args.origin, 300 if task == "uber-all" else 1000)
+        train, test = events.between(None, end).split(args.origin)
+        score = report(task, train, test)
+        for name, model in RIVALS.items() if args.rivals else ():
+            rival = Ratio.of(stpp.score(stpp.fit(model, train, "map", progress=False), test))
+            lead = score.minus(rival).with_error()
+            print(f"  {name}: score {float(rival):.4f}, lead {lead}", flush=True)
 
 
 if __name__ == "__main__":

@@ -71,6 +71,8 @@ def run(
         curvature = metric = Spectrum.of(subspace.gradients(information.likelihood))
         if information.rates is not information.likelihood:
             metric = Spectrum.of(subspace.gradients(information.rates))
+        if rows < events:  # Otherwise the events have rows of their own.
+            curvature = curvature.debiased(len(information.rates))
         noise = rng.standard_normal((math.ceil(draws / 2), len(curvature.axes)))
         offsets = subspace.offsets(curvature.power(noise, 1, -0.5))
         centre = _centre(mode.point, offsets, rates, subspace, metric, effort)

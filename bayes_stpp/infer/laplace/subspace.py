@@ -8,6 +8,8 @@ from bayes_stpp.ops.arrays import Bools, Floats
 
 #: Information below this, against a prior's 1, changes nothing.
 _NEGLIGIBLE = 1e-4
+#: With hardly more rows than effective parameters, no factor makes up for what they miss.
+_MIN_GAMMA = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,18 @@ class Spectrum:
         values = values[matters]
         vectors = vectors[:, matters]
         return cls(values, root.T @ vectors / np.sqrt(values) if is_wide else vectors)
+
+    def debiased(self, rows: int) -> "Spectrum":
+        """Allow for G's having only so many random rows, which leaves its inverse too large.
+
+        The values are divided by γ = 1 - effective size / rows, found by bisection.
+        """
+        low, high = 0.0, 1.0
+        for _ in range(30):
+            middle = (low + high) / 2
+            is_above = middle > 1 - effective_size(self.values / middle) / rows
+            low, high = (low, middle) if is_above else (middle, high)
+        return Spectrum(self.values / max(high, _MIN_GAMMA), self.axes)
 
     def power(self, vectors: Floats, ridge: float, exponent: float) -> Floats:
         """Multiply vectors by a power of ridge + GᵀG."""

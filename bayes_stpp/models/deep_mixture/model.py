@@ -103,7 +103,9 @@ class DeepMixture(Drifting):
     name: ClassVar[str] = "deep-mixture"
     is_background: ClassVar[bool] = True
     fitting: ClassVar[Fitting] = Fitting(
-        "laplace", ("map", "svi", "nuts", "laplace"), {"adam_steps": 800, "learning_rate": 0.03}
+        "laplace",
+        ("map", "svi", "nuts", "laplace"),
+        {"adam_steps": 500, "learning_rate": 0.03, "draws": 400},
     )
 
     former_defaults: ClassVar[Mapping[str, Any]] = {"background": "uniform"}
@@ -216,7 +218,8 @@ class DeepMixture(Drifting):
             sizes = radius, self.words, self.vocabulary
             design["text"] = context.text_design(notices, region, grid, (start, end), *sizes)
         if self._modulates:
-            design["shared"] = shared.design(self._poisson, data, grid, self._times(design, domain))
+            times = self._times(design, domain)
+            design["shared"] = shared.design(self._poisson, data, grid, times, self.point_effects)
         return design
 
     def fitting_for(self, program: Program | None) -> Fitting:

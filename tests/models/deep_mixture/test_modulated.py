@@ -121,7 +121,8 @@ def test_the_surfaces_error_is_that_of_a_kernel_estimate(strong):
         offsets - side / 2, 0, scale
     )
     masses = kernels.prod(axis=2).mean(axis=1)
-    assert factors.std() == pytest.approx(masses.std() / masses.mean(), rel=0.2)
+    # Blur adds a half to the variance, and the places' own effects hold a tenth of it here.
+    assert factors.var() == pytest.approx(1.5 * 0.9 * masses.var() / masses.mean() ** 2, rel=0.35)
     assert abs(factors.mean() - 1) < Z * factors.mean(axis=1).std() / len(keys) ** 0.5
 
 

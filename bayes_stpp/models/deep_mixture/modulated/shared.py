@@ -44,7 +44,9 @@ class SharedDesign(TypedDict):
     point_sd: float
 
 
-def design(poisson: Poisson, data: Observation, grid: Grid, times: Times) -> SharedDesign:
+def design(
+    poisson: Poisson, data: Observation, grid: Grid, times: Times, point_effects: bool
+) -> SharedDesign:
     """Design the background, and what the mixture needs in order to modulate it."""
     assert data.domain.region is not None
     squares = Squares.of(data, data.domain.region, grid.spacing)
@@ -60,7 +62,7 @@ def design(poisson: Poisson, data: Observation, grid: Grid, times: Times) -> Sha
         "poisson": poisson.design(data),
         "squares": squares,
         "scales": scales,
-        "point_sd": _POINT_SD * growth,
+        "point_sd": _POINT_SD * growth * point_effects,
     }
 
 
@@ -105,5 +107,8 @@ def intensity(
     """Build the background, and modulate it."""
     own, error = design["poisson"], None
     if record := own.get("record"):
-        error = SurfaceError(design["squares"], own["scales"], len(record.time), record.edges[-1])
+        # A place's effect is shared by the squares about it, and so is known from all their events.
+        squares = design["squares"]
+        variance = (design["point_sd"] * modulation.grid.spacing / squares.tiling.side) ** 2
+        error = SurfaceError(squares, own["scales"], len(record.time), record.edges[-1], variance)
     return ModulatedIntensity(poisson.intensity(own, domain), modulation, error, domain.kinds)

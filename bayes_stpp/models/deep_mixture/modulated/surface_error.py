@@ -1,13 +1,16 @@
 """The sampling error of the surface, as a factor on each square after the training window.
 
-The surface is a kernel estimate, Σ_j K(c, j) · count_j / n, and no parameter holds the error that
-comes of having only n events. Each count has about the variance of its mean, so the relative error is
+The surface is a kernel estimate, Σ_j K(c, j) · count_j / n, and its weights do not hold the error
+that comes of having only n events. A count's variance is about its mean, so the relative error is
 
     error(c) = Σ_j K(c, j) · √(share_j / n) · noise_j / share_c
 
-with standard normal noise. The factor is its exponential, scaled to a mean of 1. It acts on no
-training event, since those are the sample. The parameter ``surface_error`` selects the noise, and
-at zero there is none.
+with standard normal noise. Blur adds to that variance. Where events are dense, the posterior of the
+places' own effects holds most of it already, and that share is left out.
+
+The factor is the error's exponential, scaled to a mean of 1. It acts on no training event, since
+those are the sample. The parameter ``surface_error`` selects the noise, and near zero, where the
+posterior's mode is, there is none.
 """
 
 from functools import cached_property
@@ -21,10 +24,16 @@ from bayes_stpp.ops.arrays import Floats
 
 #: Where the surface rests on next to no events, the error's standard deviation is held to this.
 _MAX_SD = 1.0
+#: At its best bandwidth, a kernel estimate in the plane has a squared bias of half its variance.
+_WITH_BLUR = 1.5
+#: An optimiser brings ``surface_error`` at least this near to zero.
+_AT_MODE = 0.01
 
 
 class SurfaceError:
     """The error of a surface that has ``scales`` and is built from ``anchors`` events.
+
+    ``own_variance`` is the prior variance of a square's own effect, or 0 if it has none.
 
     Attributes
     ----------
@@ -32,7 +41,10 @@ class SurfaceError:
         The end of the training window, from which it acts.
     """
 
-    def __init__(self, squares: Squares, scales: Floats, anchors: int, start: float) -> None:
+    def __init__(
+        self, squares: Squares, scales: Floats, anchors: int, start: float, own_variance: float
+    ) -> None:
+        self._own_variance = own_variance
         self.start, self._squares, self._anchors = start, squares, anchors
         tiling = squares.tiling
         self._shape = tiling.rows, tiling.columns
@@ -63,7 +75,7 @@ class SurfaceError:
     def factor(self, params: Params) -> Floats | None:
         """Return the factor on each square; ``None`` if it is 1."""
         key = params["surface_error"].detach().numpy()
-        if key == 0:
+        if abs(key) < _AT_MODE:
             return None
         weights, land = params["surface"].detach().numpy(), self._squares.land
         by_scale = weights[1:].reshape(-1, len(self._up)).sum(axis=0)
@@ -74,8 +86,9 @@ class SurfaceError:
         sources = by_scale[:, None, None] * self._laid_out(spreads) / self._inside
         up, across, sources = (a[:, None] * a for a in (self._up, self._across, sources))
         sd = np.sqrt(self._in_use((up @ sources @ across).sum(axis=(0, 1)))) / density
-        held = _MAX_SD / np.maximum(sd, _MAX_SD)
-        return np.exp(held * error - (held * sd) ** 2 / 2)
+        scale = np.sqrt(_WITH_BLUR / (1 + self._own_variance * self._anchors * density))
+        scale *= _MAX_SD / np.maximum(scale * sd, _MAX_SD)
+        return np.exp(scale * error - (scale * sd) ** 2 / 2)
 
 
 def _spreading(size: int, widths: Floats) -> Floats:
