@@ -59,8 +59,8 @@ _TIME_POINTS = 28
 _BANDWIDTH = 0.6
 #: The prior sd of a point's own log weight, and of a district's in each pattern.
 _POINT_SD, _PATTERN_SD = 1.5, 0.7
-#: The mixture alone is trained as a network is. On the shared background Adam would leave the
-#: surface's weights far short of their mode, so there it is L-BFGS that finds it.
+#: The mixture alone is trained by Adam, as in the paper. On the shared background that would leave
+#: the surface's weights far short of their mode, so there it is L-BFGS that finds it.
 _ALONE = {
     "optimizer": "adam",
     "adam_steps": 800,
@@ -107,7 +107,6 @@ class DeepMixture(Drifting):
         ("map", "svi", "nuts", "laplace"),
         {"adam_steps": 500, "learning_rate": 0.03, "draws": 400},
     )
-
     former_defaults: ClassVar[Mapping[str, Any]] = {"background": "uniform"}
 
     background: Literal["auto", "smooth", "uniform"] = Field(
@@ -223,7 +222,11 @@ class DeepMixture(Drifting):
         return design
 
     def fitting_for(self, program: Program | None) -> Fitting:
-        return self.fitting if self._modulates else replace(self.fitting, options=_ALONE)
+        return (
+            self.fitting
+            if self._modulates
+            else replace(self.fitting, default="svi", options=_ALONE)
+        )
 
     def level_factor(self, data: Observation) -> Level | None:
         level = super().level_factor(data)

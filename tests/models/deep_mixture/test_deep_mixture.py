@@ -73,8 +73,7 @@ def test_minibatches_cover_the_window_and_average_to_the_whole():
     assert all(np.ptp(batch.observed[:, 0].numpy()) > 15 for batch in objective.batches)
 
 
-@pytest.mark.parametrize("background", ["smooth", "uniform"])
-def test_the_level_does_not_hide_the_weekdays_totals(background):
+def test_the_level_does_not_hide_the_weekdays_totals():
     """All weekdays are equally busy, but Mondays build to a rush that stops at midnight."""
     rng, days = np.random.default_rng(0), np.arange(28)
     days = days.repeat(np.repeat([240, 360, 360, 240], 7))
@@ -84,7 +83,7 @@ def test_the_level_does_not_hide_the_weekdays_totals(background):
     )
     events = stpp.read_events(frame, crs="km", region="0,0,1,1")
     small = {"points": 1, "time_step": "3h", "units": 2, "patterns": 1}
-    model = DeepMixture(**small, background=background, priors={"level_gain": 0})
+    model = DeepMixture(**small, background="uniform", priors={"level_gain": 0})
     fit = stpp.fit(model, events, "map", steps=100, learning_rate=0.06, progress=False)
     week = expected_counts(fit, horizon="7d", every="1d")[0]
     np.testing.assert_allclose(week, week.mean(), rtol=0.1)

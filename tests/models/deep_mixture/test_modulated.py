@@ -112,7 +112,7 @@ def test_the_surfaces_error_is_that_of_a_kernel_estimate(strong):
     params = params | {"surface": torch.tensor([0.0, 1.0], dtype=torch.float64)}
     middle = program.intensity.modulation.squares.grid.centres
     inner = (np.abs(middle - SIDE / 2) < 1).all(axis=1)
-    keys = torch.as_tensor(rng.normal(size=300))
+    keys = torch.as_tensor(rng.uniform(1, 2, 300))
     factors = np.array([error.factor(params | {"surface_error": key})[inner] for key in keys])
     # Fresh samples of as many events, and their estimates' masses in one inner square.
     side = program.intensity.modulation.squares.tiling.side

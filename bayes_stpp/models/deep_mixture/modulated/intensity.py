@@ -2,7 +2,7 @@
 
     λ(t, s, k) = background(t, s, k) · M(t, s) · total(t) / Z(t, k)
 
-Z is the mean of M under the background's density at that time, and ``total`` its mean over the usual
+Z is the mean of M under the background's density at that time, and ``total`` its mean over the
 places of the training events. The two are nearly equal. With their ratio, the rate in the whole
 region is the background's times ``total``, whatever the surface has learned since. If M is 1, λ is
 the background.
@@ -131,7 +131,8 @@ class _Reshaping:
         squares, kinds = intensity.modulation.squares, intensity.kinds
         both, count = Table.join([queries, moments]), len(queries)
         self._districts, self._error = len(squares.districts), intensity.error
-        self._local, epoch, stratum = None, *np.zeros((2, len(both)), np.int64)
+        self._local: tuple[LocalFactors, Term] | None = None
+        epoch = stratum = np.zeros(len(both), np.int64)
         if (places := intensity.background.places) is not None:
             factors = LocalFactors(places, events, both, surface.stage)
             self._local = factors, intensity.background.usual(places, surface)
@@ -175,10 +176,10 @@ class _Reshaping:
             drift, cycle = factors(params, usual(params))
         masses = self._masses(params).index_select(0, self._bases).index_select(1, self._tiles)
         factor = _tilt(drift, cycle, *self._in_tilt)
-        if self._error is not None and self._is_later.any():
-            if (errors := self._error.factor(params)) is not None:
-                masses = masses * tensor(np.where(self._is_later[:, None], errors, 1.0))
-                factor = factor * tensor(np.append(errors, 1.0)[self._later_square])
+        errors = self._error.factor(params) if self._error and self._is_later.any() else None
+        if errors is not None:
+            masses = masses * tensor(np.where(self._is_later[:, None], errors, 1.0))
+            factor = factor * tensor(np.append(errors, 1.0)[self._later_square])
 
         sums = by_hand(self._sums, self._by_district(masses, patterns), patterns.time, drift, cycle)
         mixed = patterns.time.index_select(0, self._step)

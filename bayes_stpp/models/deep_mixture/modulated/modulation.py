@@ -2,9 +2,9 @@
 
     M(m, c) = notice(m, c) · Σ_r time_r(m) · place_r(c)
 
-time_r and place_r are the networks' weights on the lattice, averaged under the Gaussian kernel about
-the middle of the step and of the square. So weights of 1 give exactly 1. Each place_r is scaled to a
-mean of 1 over the places where events usually are.
+time_r and place_r are the networks' weights on the lattice, averaged under the Gaussian kernel
+about the middle of the step and of the square. So weights of 1 give exactly 1. Each place_r is
+scaled to a mean of 1 over the places where events usually are.
 """
 
 from dataclasses import dataclass

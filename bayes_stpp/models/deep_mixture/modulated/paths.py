@@ -1,8 +1,8 @@
 """Exact simulation of the modulated background.
 
-Times and marks are the background's, at the modulated total. Each event's place is proposed from the
-surface until one is kept, with a chance in proportion to M times the district's own level. The two
-share one bound for each path and stretch of time, which is far tighter than a product of two.
+Times and marks are the background's, at the modulated total. Each event's place is proposed from
+the surface until one is kept, with a chance in proportion to M times the district's own level. The
+two share one bound for each path and slot of time, which is far tighter than a product of two.
 """
 
 from functools import partial
@@ -59,7 +59,7 @@ class ModulatedPaths(BackgroundPaths):
         return self._totals[:, slots]
 
     def _tilt(self, path: Ints, slot: Ints, district: Ints | slice) -> Floats:
-        """Return the districts' levels: one for each path, or all of them, ``[paths, districts]``."""
+        """Return one district's level for each path, or all of them as ``[paths, districts]``."""
         assert self._levels is not None
         assert self._local is not None
         assert self._stratum is not None

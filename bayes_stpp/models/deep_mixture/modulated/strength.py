@@ -1,9 +1,9 @@
 """How far places and weekdays keep hours of their own, judged from the training counts.
 
 Any record shows such differences, whether or not they are there, and the posterior's mode cannot
-judge a scale. So the scales are set beforehand, by empirical Bayes. Each stretch of the window has a
-table of counts, such as by kind of time and district, in which a count is expected to be the product
-of its margins. Departures that are real come back in other stretches; chance and bursts do not.
+judge a scale. So the scales are set beforehand, by empirical Bayes. Each stretch of the window has
+a table of counts, such as by kind of time and district, whose margins give each count's expected
+value. Departures that are real come back in other stretches; chance and bursts do not.
 """
 
 import numpy as np

@@ -1,8 +1,9 @@
 """The modulated surface's mass in cells, at many moments, with its gradient.
 
-    sums[i, cell] = Σ_{d in cell} drift[e_i, d] · cycle[p_i, d] · Σ_r time[m_i, r] · masses[b_i, r, d]
+    sums[i, cell] = Σ_{d in cell} drift[e, d] · cycle[p, d] · Σ_r time[m, r] · masses[b, r, d]
 
-d is a district and r a pattern. The cost is moments × districts × patterns.
+d is a district and r a pattern; b, m, e and p are the rows that hold at moment i. The cost is
+moments × districts × patterns.
 """
 
 import numpy as np

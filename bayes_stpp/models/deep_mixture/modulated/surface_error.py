@@ -92,7 +92,7 @@ class SurfaceError:
 
 
 def _spreading(size: int, widths: Floats) -> Floats:
-    """Return the share of a Gaussian from each square's middle in each, ``[widths, size, size]``."""
+    """Return each square's share of a Gaussian from each middle, ``[widths, size, size]``."""
     gaps = np.abs(np.arange(size) - np.arange(size)[:, None])
     near, far = (special.ndtr(-(gaps + half) / widths[:, None, None]) for half in (-0.5, 0.5))
     return (near - far).round(12)  # Products of the far tails would be denormal, and slow.
