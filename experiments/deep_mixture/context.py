@@ -188,7 +188,7 @@ def new_york(study: Study) -> None:
     tasks = []
     for area, context in keys:
         (model, events), (image, text) = areas[area], CONTEXTS[context]
-        model = stpp.load_model(model, image=image, text=text, level=False)
+        model = stpp.load_model(model, background="uniform", image=image, text=text, level=False)
         tasks.append((f"{area}, {context}", model, events, study))
     found = dict(zip(keys, study.each(_in_new_york, tasks), strict=True))
     table = pd.DataFrame(
@@ -199,7 +199,7 @@ def new_york(study: Study) -> None:
         pd.MultiIndex.from_tuples(keys, names=["Area", "Context"]),
         ["Score", "Score near", "Expected near", "Seen near"],
     )
-    study.table("new-york", "The default fusion with and without the real context.", table)
+    study.table("new-york", "The product fusion with and without the real context.", table)
     for area in areas:
         for context, part, text in (
             ("Map", 0, "the map raises the score"),

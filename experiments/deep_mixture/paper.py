@@ -54,10 +54,10 @@ def _entries(study: Study, events: stpp.Events) -> dict[str, Entry]:
     for variant, needs in (("Image", "map"), ("Text", "notices")):
         if needs in events.context:
             entries[variant] = printed(variant.lower(), **small), "map", steps
-    # The context's worth to the default is the subject of the part new-york.
+    # The context's worth to the product fusion is the subject of the part new-york.
     light = study.size({}, {"points": 16, "seasonality": [], "units": 2})
-    default = stpp.load_model("deep-mixture", image=False, text=False, **light)
-    return entries | {"Default": (default, "svi", short)}
+    alone = stpp.DeepMixture(background="uniform", image=False, text=False, **light)
+    return entries | {"Product": (alone, "svi", short)}
 
 
 def _run(
@@ -121,7 +121,7 @@ def comparison(study: Study) -> None:
         for model, entry in _entries(study, events).items()
     }
     results = _run(study, sets, entries)
-    found = {(name, "Seasonal mean"): results[name, "Default"][1] for name in sets}
+    found = {(name, "Seasonal mean"): results[name, "Product"][1] for name in sets}
     found |= {key: own for key, (own, _) in results.items()}
     sizes = ", ".join(f"{name.lower()} {len(events):,}" for name, events in sets.items())
     _report(study, "comparison", f"The last of 13 weeks. Events: {sizes}.", found)
@@ -131,7 +131,7 @@ def comparison(study: Study) -> None:
     for variant, metric in product(("Image", "Text"), ("score", "MAPE")):
         _claim(study, found, variant, "Naive", metric)
     for rival, metric in product(("LGCP", "Naive"), ("score", "MAPE")):
-        _claim(study, found, "Default", rival, metric)
+        _claim(study, found, "Product", rival, metric)
 
 
 def sensitivity(study: Study) -> None:

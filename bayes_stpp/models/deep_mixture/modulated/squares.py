@@ -57,7 +57,7 @@ class Squares:
     def __len__(self) -> int:
         return len(self.tiles)
 
-    @property
+    @cached_property
     def tiling(self) -> Tiling:
         """All the squares, in use or not."""
         return _divided(self.districts, self.parts)
