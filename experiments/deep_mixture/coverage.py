@@ -8,6 +8,7 @@ nothing else, so it must learn the map too. Bands are judged in the week after.
 """
 
 import argparse
+import sys
 import time
 from dataclasses import dataclass
 
@@ -129,6 +130,7 @@ def main() -> None:
         fit = stpp.fit("deep-mixture", train, seed=seed, progress=False)
         took = {"Warnings": len(fit.problems), "Fit, CPU s": time.process_time() - began}
         rows[seed] = judge(fit, town, rng) | took
+        print(f"seed {seed}: {rows[seed]}", file=sys.stderr, flush=True)
     frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("Seed")
     print(pd.concat([frame, frame.mean().to_frame("Mean").T]).round(3).to_string())
 

@@ -29,9 +29,9 @@ def district_spread(data: Observation, features: Floats, districts: Tiling) -> f
     """
     if not features.shape[1]:
         return 0.0
-    counts = np.zeros((_STRETCHES, 1, _KINDS, len(districts)))
-    np.add.at(counts, (_stretches(data), 0, _kinds(features), districts.locate(data.scored.xy)), 1)
-    return _spread(counts, _BY_DISTRICT)
+    counts = np.zeros((_STRETCHES, _KINDS, len(districts)))
+    np.add.at(counts, (_stretches(data), _kinds(features), districts.locate(data.scored.xy)), 1)
+    return _spread(counts[:, None], _BY_DISTRICT)
 
 
 def weekday_spread(data: Observation) -> float:
