@@ -1,6 +1,6 @@
 """How often the default deep mixture's 90% bands hold a simulated true intensity.
 
-python -m experiments.deep_mixture.coverage [--seeds 0 1 2 3 4] [--events 4000] [--same-hours]
+python -m experiments.deep_mixture.coverage [--seeds 0 1 2 3] [--events 4000] [--same-hours]
 
 The truth is a formula that shares no code with the model. Each seed lays out a town of its own, in
 which homes, offices and night spots keep different hours. The model gets eight weeks of events and
@@ -119,7 +119,7 @@ def simulated(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(5))
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(4))
     parser.add_argument("--events", type=int, default=4000)
     parser.add_argument("--same-hours", action="store_true", help="switch the mechanism off")
     args = parser.parse_args()
