@@ -33,7 +33,8 @@ class Fit:
     program
         The model, bound to the training events.
     method
-        ``"map"``, ``"svi"``, ``"nuts"``, a family's own, or ``"external"`` for a user's draws.
+        ``"map"``, ``"svi"``, ``"nuts"``, ``"laplace"``, a family's own, or ``"external"`` for a
+        user's draws.
     seed, options
         Those that it was fitted with.
     samples
@@ -103,6 +104,8 @@ class Fit:
             return f"Pyro's SVI with {self.guide}"
         if "hmc_steps" in self.diagnostics:
             return "SVI and HMC"
+        if self.method == "laplace":
+            return "Laplace's method"
         return "external inference" if self.method == EXTERNAL else self.method.upper()
 
     @property

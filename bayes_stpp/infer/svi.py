@@ -88,7 +88,8 @@ def run(
     problems = _complaints(converged, diagnostics, misfits)
     fitting = fitting_of(objective.program.model)
     has_nuts = "nuts" in fitting.methods
-    can_mix = has_nuts and _is_exact(objective) and not fitting.many_modes
+    is_network = any(parameter.is_weight for parameter in objective.program.parameters.values())
+    can_mix = has_nuts and _is_exact(objective) and not (fitting.many_modes or is_network)
     spare = 2 * (allowed - steps)
     if problems and can_mix and spare >= refinement.MIN_GRADIENTS:
         judged = _summarised(objective) or list(objective.sites)

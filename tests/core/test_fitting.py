@@ -10,13 +10,13 @@ from tests.support import random_frame
 @pytest.mark.parametrize("depth", [2, 3])
 def test_a_tree_keeps_the_defaults_of_its_background(depth):
     options = fitting_of(stpp.TreeHawkes(background="deep-mixture", depth=depth)).options
-    assert stpp.DeepMixture.fitting.options.items() <= options.items()
+    assert fitting_of(stpp.DeepMixture()).options.items() <= options.items()
     assert ("tolerance" in options) == (depth > 2)
 
 
 def test_the_older_members_read_the_record():
     assert (stpp.LGCP.default_method, stpp.LGCP().fit_defaults["chains"]) == ("nuts", 2)
-    assert stpp.Attention.methods == ("map", "svi")
+    assert stpp.Attention.methods == ("map", "svi", "laplace")
     assert stpp.TreeHawkes(link="softplus", integral_weight=2).inference()[:2] == ("map", ("map",))
 
 
