@@ -8,6 +8,7 @@ congestion, taxi, assaults  The posterior's score beside the MAP's.
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ import pandas as pd
 import shapely
 
 import bayes_stpp as stpp
+from bayes_stpp.data.window import Window
 from bayes_stpp.ops.arrays import Floats
 from experiments.common import study as frame
 from experiments.common.study import Study, data
@@ -104,7 +106,9 @@ def taxi() -> tuple[str, stpp.Events, stpp.Events]:
 def assaults() -> tuple[str, stpp.Events, stpp.Events]:
     region = data("chicago", "community_areas.geojson")
     events = stpp.read_events(data("chicago", "assaults.csv.gz"), region=region)
-    return "attention", *events.between("2016-01-01", "2016-04-22").split("2016-03-25")
+    events = events.between("2016-01-01", "2016-04-22")
+    alone = replace(events.take(events.scored), window=Window.of(events.start, events.end))
+    return "attention", *alone.split("2016-03-25")
 
 
 def scores(task: Callable[[], tuple[str, stpp.Events, stpp.Events]], study: Study) -> None:
