@@ -85,7 +85,8 @@ def fit(
     Other Parameters
     ----------------
     draws
-        Posterior draws: in all for SVI (up to 1,000), and in each chain for NUTS (400).
+        Posterior draws: in all for SVI (up to 1,000) and Laplace's method (100 to 400), and in
+        each chain for NUTS (400).
     chains
         The number of chains of NUTS (4).
     warmup
@@ -94,7 +95,7 @@ def fit(
         The acceptance rate that NUTS adapts to (0.85). Raise it if transitions diverge.
     steps
         The most steps of SVI (3,000; with a ``guide``, 1,500), or of the optimiser if the method is
-        MAP (2,000).
+        MAP or Laplace's (2,000). SVI's spare steps go to a Markov chain if a check fails.
     batch_size
         The events in one minibatch of SVI or Adam (100,000). Smaller data is not divided.
     optimizer

@@ -18,12 +18,12 @@ from pyro.ops.stats import fit_generalized_pareto
 
 from bayes_stpp.core.released import fitting_of
 from bayes_stpp.errors import listing
-from bayes_stpp.infer import margins, refinement
 from bayes_stpp.infer.adam import Adam, shuffled
 from bayes_stpp.infer.mode import find_mode
-from bayes_stpp.infer.normal_guide import NormalGuide
 from bayes_stpp.infer.objective import Objective
 from bayes_stpp.infer.options import MAX_ROWS, Options, Result, affordable_draws
+from bayes_stpp.infer.variational import margins, refinement
+from bayes_stpp.infer.variational.normal_guide import NormalGuide
 from bayes_stpp.infer.whitening import Whitening
 from bayes_stpp.ops.arrays import Floats, tensor
 from bayes_stpp.progress import bar

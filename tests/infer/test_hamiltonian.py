@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from bayes_stpp.infer.hamiltonian import Chain
+from bayes_stpp.infer.variational.hamiltonian import Chain
 from bayes_stpp.infer.warp import Warp, skew_of
 from bayes_stpp.ops.adjoint import by_hand
 from bayes_stpp.ops.arrays import tensor

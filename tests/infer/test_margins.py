@@ -7,9 +7,10 @@ from scipy import stats
 import bayes_stpp as stpp
 from bayes_stpp.core.parameter import REAL, Parameter
 from bayes_stpp.core.priors import Prior
-from bayes_stpp.infer import margins, refinement, svi
+from bayes_stpp.infer import svi
 from bayes_stpp.infer.objective import Objective
 from bayes_stpp.infer.options import Options
+from bayes_stpp.infer.variational import margins, refinement
 from tests.support import Z, random_frame
 
 DRAWS = 5000

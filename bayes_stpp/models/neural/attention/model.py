@@ -65,6 +65,8 @@ class Attention(Attending, Seasonal):
         The number of heads.
     history
         How many of the latest events are attended to. ``"all"`` has a quadratic cost.
+    nearby
+        The latest events among which a place attends to its neighbours; 0 for none.
     retain
         Online attention: each head keeps this many events, by their mean weight.
     score_width, score_layers
@@ -77,7 +79,7 @@ class Attention(Attending, Seasonal):
         The nodes for each e-fold of the lag, in the integral when scoring.
     weight_sd
         A weight's prior standard deviation, times the root of its layer's inputs.
-    background, seasonality
+    background, seasonality, drift
         As for :class:`Poisson`.
     **options
         ``priors``, ``level``, ``level_block`` and ``min_scale``, as for :class:`Model`.

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_stpp.errors import listing
-from bayes_stpp.infer.hamiltonian import WARM_UP, Chain
-from bayes_stpp.infer.normal_guide import NormalGuide
 from bayes_stpp.infer.nuts import convergence
 from bayes_stpp.infer.objective import Objective
 from bayes_stpp.infer.options import affordable_draws
+from bayes_stpp.infer.variational.hamiltonian import WARM_UP, Chain
+from bayes_stpp.infer.variational.normal_guide import NormalGuide
 from bayes_stpp.infer.whitening import Whitening
 from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.progress import bar
