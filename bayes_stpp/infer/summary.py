@@ -58,7 +58,8 @@ def notes(fit: "Fit") -> list[str]:
         if middle > parameter.cap / _PRESSED:
             lines.append(f"{name} sits at the top of its default prior; set a prior to go higher.")
     held = [name for name, p in fit.program.parameters.items() if p.held and not p.fixed]
-    if held and fit.method == "svi":  # A normal guide cannot follow their funnel with the field.
+    is_normal = fit.method == "svi" and "hmc_steps" not in fit.diagnostics
+    if held and is_normal:  # A normal guide cannot follow their funnel with the field.
         lines.append(f"SVI's intervals for {listing(held)} are too narrow; use nuts for those.")
     return [for_caller(line) for line in lines]
 
