@@ -19,7 +19,7 @@ _FAST_MEMORY, _ANCHORED_MEMORY = 4, 14
 #: mode is near 0.001, and from a half Adam shortens the memory to nothing long before it is there.
 _MAX_COUNTED = 20
 #: The prior median of ``level_walk`` for calm training, and the most that it may be.
-_CALM_WALK, _MAX_WALK = 0.007, 0.15
+CALM_WALK, _MAX_WALK = 0.007, 0.15
 #: Its log sd. Under a wider prior one storm can pass for a walk of 10% a day, which then widens
 #: every forecast.
 _WALK_SPREAD = 0.6
@@ -33,7 +33,7 @@ def usual_walk(data: Observation, block: float) -> float:
     """Scale the prior of ``level_walk`` to how far the rate moves within the training window."""
     window = data.window
     if len(window) > 1:
-        return _CALM_WALK
+        return CALM_WALK
     edges = np.linspace(window.start[0], window.end[0], 5)
     segments = window.segments(np.union1d(edges, window.gaps))
     quarter = np.searchsorted(edges[1:-1], segments.start, side="right")
@@ -44,7 +44,7 @@ def usual_walk(data: Observation, block: float) -> float:
     errors = 2 / np.sqrt(counts)
     change = (log_rates - errors).max() - (log_rates + errors).min() - math.log(_CALM_RANGE)
     steps = (edges[-1] - edges[0]) / (1.0 if data.domain.clock.dated else block)
-    return float(np.clip(_WALKED * change / math.sqrt(steps), _CALM_WALK, _MAX_WALK))
+    return float(np.clip(_WALKED * change / math.sqrt(steps), CALM_WALK, _MAX_WALK))
 
 
 def level_parameters(level: Level, rate: float) -> dict[str, Parameter]:
@@ -82,7 +82,7 @@ def _short_term(level: Level, blocks: float, gain: float) -> dict[str, Parameter
 
 def _adaptive(level: AdaptiveLevel) -> dict[str, Parameter]:
     step = "day" if level.clock.dated else "block"
-    walk, spread = (_CALM_WALK, 1.0) if level.walk is None else (level.walk, _WALK_SPREAD)
+    walk, spread = (CALM_WALK, 1.0) if level.walk is None else (level.walk, _WALK_SPREAD)
     declared = {
         "level_walk": Parameter(
             log_normal(walk, spread),

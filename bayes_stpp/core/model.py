@@ -10,7 +10,7 @@ from pydantic import Field
 from torch import Tensor
 
 from bayes_stpp.core.fitting import Fitting
-from bayes_stpp.core.level import level_parameters, usual_walk
+from bayes_stpp.core.level import CALM_WALK, level_parameters, usual_walk
 from bayes_stpp.core.parameter import Parameter
 from bayes_stpp.core.priors import Prior, parse_prior
 from bayes_stpp.core.program import Program
@@ -210,7 +210,10 @@ class Model(ReleasedHooks):
         else:
             block = span / 100
         start = float(window.start.min())
-        return AdaptiveLevel(clock, data.domain.origin, block, start, walk=usual_walk(data, block))
+        # Without places a rise cannot be told from a cascade, so it is left to any excitation.
+        is_clear = self.is_background or data.domain.region is not None
+        walk = usual_walk(data, block) if is_clear else CALM_WALK
+        return AdaptiveLevel(clock, data.domain.origin, block, start, walk=walk)
 
     def level_parameters(self, level: Level, domain: Domain) -> dict[str, Parameter]:
         """Declare the level's parameters and their default priors."""

@@ -159,7 +159,13 @@ def spatial_check(replicates: Replicates) -> list[Check]:
     size = float(np.sqrt(np.mean(residuals[used] ** 2)))
     count = len(simulated)
     usual = (1 + 1 / count) * (count - 1) / max(count - 3, 1)  # The variance of such a residual.
-    p_value = float(stats.chi2.sf(size**2 * used.sum() / usual, used.sum()))
+    # Clusters move neighbouring cells together, which leaves fewer degrees of freedom than cells.
+    # Satterthwaite's rule takes them from how the replicates' own sums of squares vary.
+    squares = (((roots - roots.mean(axis=0)) / spread)[:, used] ** 2).sum(axis=1)
+    freedom = float(used.sum())
+    if squares.var() > 0:
+        freedom = min(freedom, 2 * squares.mean() ** 2 / squares.var())
+    p_value = float(stats.chi2.sf(size**2 * freedom / usual, freedom))
     passed, kind = p_value > ALARM or size < 1.25, "marks" if cells.shapes is None else "places"
     sentence = f"Events fall among {kind} as the model expects."
     if not passed:

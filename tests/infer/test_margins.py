@@ -14,13 +14,11 @@ from bayes_stpp.infer.variational import margins, refinement
 from tests.support import Z, random_frame
 
 DRAWS = 5000
-#: Enough steps to train the guide, and too few for a chain after it.
-NO_SPARE = 900
 #: So wide a prior that the coupling alone shapes the target.
 FLAT = Prior("Normal", 0, 1000)
 
 
-def fit_target(log_density, odd=None, draws=DRAWS, steps=NO_SPARE):
+def fit_target(log_density, odd=None, draws=DRAWS):
     """Fit `odd`, six hidden `children`, and four summary parameters of 25 standard normals."""
     events = stpp.read_events(random_frame(4), start=0, end=20)
     program = stpp.Poisson(priors={"rate": 1.0}).bind(events)
@@ -34,9 +32,14 @@ def fit_target(log_density, odd=None, draws=DRAWS, steps=NO_SPARE):
     vars(program)["coupling"] = lambda params: log_density(params["odd"][0], params["children"])
     objective = Objective(program, 1000)
     starts = [np.zeros(objective.size)]
-    options = Options(draws=draws, steps=steps)
+    options = Options(draws=draws)
     result = svi.run(objective, starts, options, np.random.default_rng(0), False)
     return result, objective.constrain(result.points[0])
+
+
+@pytest.fixture
+def no_chain(monkeypatch):
+    monkeypatch.setattr(refinement, "MIN_GRADIENTS", np.inf)
 
 
 def funnel(sd):
@@ -50,7 +53,7 @@ def log_gamma(shape, side):
     return lambda odd, children: shape * side * odd - (side * odd).exp() - (children**2).sum() / 2
 
 
-def test_a_funnel_is_named_though_the_whole_guide_fits():
+def test_a_funnel_is_named_though_the_whole_guide_fits(no_chain):
     result, draws = fit_target(funnel(1.0))
     assert draws["odd"].std() < 0.7
     assert result.diagnostics["misfit"] < 1
@@ -76,14 +79,14 @@ def test_a_skewed_margin_is_corrected_and_the_others_are_left(side):
     assert not result.problems
 
 
-def test_a_tail_that_outruns_the_profile_is_named():
+def test_a_tail_that_outruns_the_profile_is_named(no_chain):
     result, _ = fit_target(log_gamma(0.1, 1))
     assert result.diagnostics["misfit"] < 1
     assert "poor for odd:" in " ".join(result.problems)
 
 
 def test_a_chain_puts_right_what_the_guide_cannot_fit():
-    result, draws = fit_target(log_gamma(0.1, 1), draws=1000, steps=None)
+    result, draws = fit_target(log_gamma(0.1, 1), draws=1000)
     assert result.diagnostics["margin_misfit"] > 1 and not result.problems
     levels = np.array([0.05, 0.5, 0.95])
     errors = stats.loggamma(0.1).cdf(np.quantile(draws["odd"], levels)) - levels
@@ -93,7 +96,7 @@ def test_a_chain_puts_right_what_the_guide_cannot_fit():
 def test_a_chain_that_cannot_mix_in_time_gives_up_and_says_so(monkeypatch):
     monkeypatch.setattr(refinement, "_MIN_ESS", 10_000)
     monkeypatch.setattr(refinement, "_FIRST_STRETCH", 400)
-    result, _ = fit_target(log_gamma(0.1, 1), draws=100, steps=None)
+    result, _ = fit_target(log_gamma(0.1, 1), draws=100)
     assert result.diagnostics["hmc_steps"] == refinement.WARM_UP + 400
     (problem,) = result.problems
     assert "has not mixed" in problem

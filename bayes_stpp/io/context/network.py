@@ -77,6 +77,11 @@ def _hourly_volumes(table: AuxiliaryTable, events: Events, notes: list[str]) -> 
         for name in _VOLUME_COLUMNS[::-1]
         if (column := table.find(f"{name}{hour}", f"{name}{hour:02}")) is not None
     }
+    if len(columns) == 1:
+        notes.append(
+            f"{listing(columns.values())} was not used: volumes by hour need two columns or more. "
+            "Name a constant one volume."
+        )
     if len(columns) < 2:
         return None
     if not events.clock.dated:

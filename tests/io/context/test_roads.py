@@ -44,6 +44,12 @@ def test_a_volume_holds_from_its_hour_until_the_next():
         stpp.read_events(random_frame(24, 5, marks=6), site="mark", network=RUSH_HOURS)
 
 
+def test_a_lone_volume_by_hour_is_not_passed_over_in_silence():
+    roads = RUSH_HOURS.drop(columns="volume_15")
+    events = stpp.read_events(random_frame(24, 5, marks=6, dated=True), site="mark", network=roads)
+    assert "volume_06 was not used" in " ".join(events.reading.notes)
+
+
 def test_a_length_takes_the_unit_in_its_name():
     metres = ROADS.drop(columns="length").assign(distance_m=1000 * ROADS["length"])
     np.testing.assert_allclose(context("network", network=metres).lengths, ROADS["length"])
