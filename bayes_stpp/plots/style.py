@@ -133,7 +133,13 @@ def log_axis(ax: Axes) -> None:
     """Make the horizontal axis logarithmic, labelled with plain numbers."""
     ax.set_xscale("log")
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter("")
+
+    def minor_label(x: float, _: int) -> str:
+        """Label the 2s and 5s too on an axis that may hold only one power of ten."""
+        low, high = ax.get_xlim()
+        return f"{x:g}" if high < 100 * low and f"{x:e}"[0] in "25" else ""
+
+    ax.xaxis.set_minor_formatter(minor_label)
 
 
 def root_figure(ax: Axes) -> Figure:
