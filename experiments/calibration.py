@@ -184,4 +184,7 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    # Workers find a cached function by its module's name, which here would be __main__.
+    from experiments import calibration
+
+    calibration.main()
