@@ -28,6 +28,9 @@ _STEPS = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.01)
 #: Completeness is judged in bins this wide, and doubted if a later bin holds more events than the
 #: first by this many standard errors.
 _BIN, _SURPRISE = 0.2, 3.0
+#: Catalogues have a productivity of up to about 2.5. Far above that, the sums over distant parents
+#: interpolate badly in magnitude, and can give a false mode.
+_MAX_PRODUCTIVITY = 4.0
 
 
 class EtasDesign(TypedDict):
@@ -210,6 +213,12 @@ class ETAS(OnBackground):
             problems.append(
                 f"The process is supercritical in {chance:.1%} of draws: an event has one "
                 "aftershock or more on average, so long forecasts explode."
+            )
+        productivity = np.median(draws["productivity"])
+        if program.domain.region is not None and productivity > _MAX_PRODUCTIVITY:
+            problems.append(
+                f"productivity is {productivity:.3g}, where the likelihood is no longer accurate, "
+                "so this fit is probably wrong. Bound it, as with the prior Uniform(0, 3)."
             )
         law = program.design["magnitudes"]
         width = law.step * math.ceil(_BIN / law.step - 1e-6) if law.step else _BIN

@@ -9,7 +9,7 @@ import bayes_stpp as stpp
 from bayes_stpp.models.etas.intensity import delay_density
 from bayes_stpp.ops.arrays import tensor
 from experiments.etas.scale import TRUTH
-from tests.support import Z
+from tests.support import REGION, Z, random_frame
 
 PLAIN = {"background": "uniform", "level": False, "completeness": 2.0, "magnitude_step": 0.1}
 BOX = "179.5,33,-179.7,34"  # Across the date line.
@@ -138,3 +138,13 @@ def test_delays_have_a_density_wherever_an_optimiser_may_stray(exponent, growth,
     lags = np.geomspace(1e-12, 1e3, 4000)
     density = delay_density(tensor(lags), {name: tensor(v) for name, v in values.items()}, excess)
     assert integrate.trapezoid(density.numpy(), lags) == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(("productivity", "warned"), [(2.3, False), (390.0, True)])
+def test_a_productivity_beyond_the_lattices_reach_is_reported(productivity, warned):
+    frame = random_frame(100, space=True)
+    frame["magnitude"] = 2 + np.random.default_rng(0).exponential(0.4, len(frame))
+    model = stpp.ETAS(priors={"productivity": productivity})
+    program = model.bind(stpp.read_events(frame, region=REGION, crs="km"))
+    problems = model.review(program, program.prior_draws(4, 0))
+    assert ("no longer accurate" in " ".join(problems)) == warned
