@@ -134,7 +134,7 @@ def log_axis(ax: Axes) -> None:
     ax.set_xscale("log")
     ax.xaxis.set_major_formatter("{x:g}")
 
-    def minor_label(x: float, _: int) -> str:
+    def minor_label(x: float, _: float) -> str:
         """Label the 2s and 5s too on an axis that may hold only one power of ten."""
         low, high = ax.get_xlim()
         return f"{x:g}" if high < 100 * low and f"{x:e}"[0] in "25" else ""
