@@ -182,13 +182,20 @@ def convergence(samples: Mapping[str, Floats]) -> dict[str, tuple[Floats, Floats
     return {name: (r_hat[name].to_numpy(), ess[name].to_numpy()) for name in samples}
 
 
+def worst_convergence(samples: Mapping[str, Floats]) -> tuple[dict[str, float], dict[str, float]]:
+    """Return each parameter's worst R-hat and least effective size."""
+    health = convergence(samples).items()
+    r_hat = {name: float(np.nan_to_num(value, nan=np.inf).max()) for name, (value, _) in health}
+    return r_hat, {name: float(np.nan_to_num(value).min()) for name, (_, value) in health}
+
+
 def judge_chains(
     samples: Mapping[str, Floats], stats: Mapping[str, np.ndarray]
 ) -> tuple[dict[str, float], list[str]]:
     """Summarise the chains' health, and name what is wrong with it."""
-    health = convergence(samples).items()
-    r_hat, worst = max((np.nan_to_num(r, nan=np.inf).max(), name) for name, (r, _) in health)
-    ess, slowest = min((np.nan_to_num(e).min(), name) for name, (_, e) in health)
+    r_hats, sizes = worst_convergence(samples)
+    r_hat, worst = max((value, name) for name, value in r_hats.items())
+    ess, slowest = min((value, name) for name, value in sizes.items())
     divergences = int(stats["diverging"].sum())
     problems = []
     if divergences:

@@ -14,7 +14,7 @@ from bayes_stpp.progress import bar
 MAX_DENSE = 300
 _STEP = 1e-5
 #: A flat direction is given the standard deviation 3, which is wide for a log or a logit.
-_MIN_CURVATURE = 1 / 9
+MIN_CURVATURE = 1 / 9
 #: Gradients spent on the diagonal of each parameter that is too large for the dense block.
 _PROBES = 8
 #: Skew is measured this many standard deviations from the mode, for at most so many coordinates.
@@ -61,7 +61,7 @@ class Whitening:
                 # For a random sign vector, |H·v| is at least as large as the diagonal on average.
                 products = np.array([hessian_times(vector)[site] for vector in signs])
                 curvatures = np.sqrt(np.mean(products**2, axis=0))
-                scales[site] = np.maximum(curvatures, _MIN_CURVATURE) ** -0.5
+                scales[site] = np.maximum(curvatures, MIN_CURVATURE) ** -0.5
         hessian = np.reshape(rows, (len(dense), len(dense)))
         # A held parameter is not at a mode, where its cross terms would describe no correlation.
         at_its_mode = ~objective.held[dense]
@@ -122,4 +122,4 @@ def _divide(objective: Objective) -> tuple[Ints, list[slice]]:
 def _inverse_root(hessian: Floats) -> Floats:
     """Return the symmetric root, which keeps each whitened coordinate closest to its parameter."""
     curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    return axes * np.maximum(np.abs(curvatures), _MIN_CURVATURE) ** -0.5 @ axes.T
+    return axes * np.maximum(np.abs(curvatures), MIN_CURVATURE) ** -0.5 @ axes.T

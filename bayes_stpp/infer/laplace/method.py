@@ -19,6 +19,7 @@ from bayes_stpp.infer.laplace.subspace import Spectrum, Subspace, effective_size
 from bayes_stpp.infer.mode import find_mode
 from bayes_stpp.infer.objective import Objective
 from bayes_stpp.infer.options import Options, Result
+from bayes_stpp.infer.whitening import MIN_CURVATURE
 from bayes_stpp.ops.arrays import Bools, Floats, tensor
 from bayes_stpp.progress import bar
 
@@ -41,8 +42,6 @@ _RIDGE = 0.1
 #: A measure of spread, a step of centring and the check each evaluate about so many chunks or
 #: minibatches for each step that the optimiser may take.
 _SPREAD_EFFORT, _CENTRING_EFFORT, _CHECK_EFFORT = 0.2, 0.8, 0.05
-#: A flat prior is given the standard deviation 3, which is wide for a log or a logit.
-_MIN_CURVATURE = 1 / 9
 _STEP = 1e-5
 #: With fewer effective parameters than this, a few draws' loss is too noisy to judge against them.
 _MIN_EFFECTIVE = 4
@@ -191,4 +190,4 @@ def _prior_sd(objective: Objective, point: Floats) -> Floats:
             return torch.autograd.grad(objective.log_prior(free), free)[0].numpy()
 
     curvature = (gradient(point - _STEP) - gradient(point + _STEP)) / (2 * _STEP)
-    return np.maximum(curvature, _MIN_CURVATURE) ** -0.5
+    return np.maximum(curvature, MIN_CURVATURE) ** -0.5

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_stpp.errors import listing
-from bayes_stpp.infer.nuts import convergence
+from bayes_stpp.infer.nuts import worst_convergence
 from bayes_stpp.infer.objective import Objective
 from bayes_stpp.infer.options import affordable_draws
 from bayes_stpp.infer.variational.hamiltonian import WARM_UP, Chain
@@ -72,7 +72,8 @@ def refine(
         chain.warm_up()
         points = unconstrained(chain.sample(max(_FIRST_STRETCH // stride, draws), stride))
         while True:
-            r_hat, ess = _health({name: points[None, :, objective.sites[name]] for name in judged})
+            samples = {name: points[None, :, objective.sites[name]] for name in judged}
+            r_hat, ess = worst_convergence(samples)
             unmixed = [name for name in judged if r_hat[name] > _MAX_R_HAT or ess[name] < _MIN_ESS]
             at_best = min(ess.values()) * (gradients - WARM_UP) / (chain.steps - WARM_UP)
             if not unmixed or at_best < _MIN_ESS or chain.steps + _STRETCH > gradients:
@@ -83,10 +84,3 @@ def refine(
     diagnostics = {"r_hat": max(r_hat.values()), "ess": min(ess.values()), "hmc_steps": chain.steps}
     is_stuck = bool(np.median(list(ess.values())) < _STUCK_ESS)
     return Refined(points[rows], diagnostics, unmixed, is_stuck)
-
-
-def _health(samples: dict[str, Floats]) -> tuple[dict[str, float], dict[str, float]]:
-    """Return each parameter's worst R-hat and least effective size."""
-    health = convergence(samples).items()
-    r_hat = {name: float(np.nan_to_num(value, nan=np.inf).max()) for name, (value, _) in health}
-    return r_hat, {name: float(np.nan_to_num(value).min()) for name, (_, value) in health}

@@ -38,10 +38,12 @@ from bayes_stpp.models.deep_mixture.modulated.patterns import PatternNetworks
 from bayes_stpp.models.deep_mixture.modulated.shared import SharedDesign
 from bayes_stpp.models.deep_mixture.points import Times
 from bayes_stpp.models.poisson.calendar import (
+    covariate_scalers,
     cycle_parameters,
     holiday_names,
     holiday_parameters,
     holiday_terms,
+    with_covariates,
 )
 from bayes_stpp.models.poisson.model import Drifting, Poisson
 from bayes_stpp.ops.arrays import Floats, tensor
@@ -247,13 +249,10 @@ class DeepMixture(Drifting):
             "holidays": holiday_names(domain),
             "time_step": self._time_step(domain, cycles, end - start),
             "span": end - domain.origin if self.absolute_time else None,
-            "covariates": None,
+            "covariates": covariate_scalers(data),
             "image": None,
             "text": None,
         }
-        if covariates := domain.context.get("time_covariates"):
-            covariates.require(start, end, domain.clock)
-            design["covariates"] = (covariates.names, *covariates.moments(start, end))
         if (image := context.wanted(domain, "map", "image", self.image)) is not None:
             side = self.patch_size or grid.spacing
             design["image"] = context.image_design(image, region, grid, side)
@@ -367,13 +366,8 @@ class DeepMixture(Drifting):
         layout = domain.clock, domain.origin, design["time_step"], design["cycles"], design["span"]
         if not design["covariates"]:
             return Times(*layout)
-        (names, mean, spread), covariates = design["covariates"], domain.context["time_covariates"]
-        if covariates.names != names:
-            raise InputError(
-                f"The fit uses the covariates {listing(names)}, but got "
-                f"{listing(covariates.names)}."
-            )
-        return Times(*layout, covariates, mean, spread)
+        known = with_covariates(Calendar(domain.clock, domain.origin), design["covariates"], domain)
+        return Times(*layout, known.covariates, known.mean, known.spread)
 
     def _calendar(self, design: MixtureDesign, domain: Domain) -> Calendar:
         """Choose what the course reads. With no level, the networks see the totals well enough."""
