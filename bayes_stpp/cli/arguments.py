@@ -73,7 +73,14 @@ Plot = Annotated[
     option("FIGURE.png", "Draw a map if the cells are places, else a fan chart."),
     Writes("figure"),
 ]
-Jobs = Annotated[int, typer.Option(metavar="N", min=1, help="Share the work among N processes.")]
+Jobs = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N",
+        min=1,
+        help="Share the work among N processes. By default, long work uses the machine's cores.",
+    ),
+]
 Scheduler = Annotated[
     str | None, option("ADDRESS", "Share the work on a Dask cluster, as in tcp://host:8786.")
 ]
@@ -121,9 +128,9 @@ def with_data_options(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def workers(jobs: int, scheduler: str | None) -> int | str:
+def workers(jobs: int | None, scheduler: str | None) -> int | str | None:
     """Read ``--jobs`` and ``--scheduler`` as the library's ``workers``."""
-    if scheduler is not None and jobs > 1:
+    if scheduler is not None and jobs not in (None, 1):
         raise InputError("Give --jobs or --scheduler, not both.")
     return jobs if scheduler is None else scheduler
 

@@ -74,7 +74,7 @@ def compare(
         option("TABLE", "Write the best mixture's forecast of the next horizon."),
         Writes("table"),
     ] = None,
-    jobs: args.Jobs = 1,
+    jobs: args.Jobs = None,
     scheduler: args.Scheduler = None,
     json: args.Json = False,
     data: dict[str, Any],

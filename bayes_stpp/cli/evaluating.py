@@ -62,7 +62,7 @@ def backtest(
     out: args.ForecastTable = None,
     save_draws: args.DrawsFile = None,
     plot: args.Plot = None,
-    jobs: args.Jobs = 1,
+    jobs: args.Jobs = None,
     scheduler: args.Scheduler = None,
     json: args.Json = False,
     data: dict[str, Any],
@@ -118,7 +118,7 @@ def alerts(
     seed: args.Seed = 0,
     max_events: args.MaxEvents = None,
     out: args.Table = None,
-    jobs: args.Jobs = 1,
+    jobs: args.Jobs = None,
     scheduler: args.Scheduler = None,
     data: dict[str, Any],
 ) -> None:

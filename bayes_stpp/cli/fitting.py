@@ -45,7 +45,7 @@ def fit(
     checkpoint: Annotated[
         bool, typer.Option(help="Log the work beside --out, so that a stopped fit resumes.")
     ] = True,
-    jobs: args.Jobs = 1,
+    jobs: args.Jobs = None,
     scheduler: args.Scheduler = None,
     data: dict[str, Any],
 ) -> None:
@@ -66,7 +66,7 @@ def fit(
         with interruptible():
             given |= {"seed": seed, "init": stpp.load(init) if init else None, "checkpoint": log}
             result = stpp.fit(chosen, events, method, **given)
-            result.save(out)
+            result.save(out, workers=1 if jobs == 1 else None)
     except KeyboardInterrupt:
         tell("Stopped. Run the same command again to resume." if log else "Stopped.")
         raise typer.Exit(130) from None
@@ -75,7 +75,7 @@ def fit(
             _remove(log)
         raise
     _remove(log)
-    if given["workers"] != 1 and result.method != "nuts":
+    if given["workers"] not in (None, 1) and result.method != "nuts":
         tell(f"Note: Only the chains of nuts are shared out, so {result.method} ran here.")
     say(result.describe(warnings=False))
     tell(f"Wrote {out}.")
@@ -91,7 +91,7 @@ def update(
     method: Annotated[
         str | None, option("map|svi|nuts|laplace|admm", "By default, that of the earlier fit.")
     ] = None,
-    jobs: args.Jobs = 1,
+    jobs: args.Jobs = None,
     scheduler: args.Scheduler = None,
     data: dict[str, Any],
 ) -> None:
@@ -100,7 +100,7 @@ def update(
     events = read(files, data, like=earlier, end=end)
     options: dict[str, Any] = {"method": method} if method else {}
     result = stpp.update(earlier, events, workers=args.workers(jobs, scheduler), **options)
-    result.save(out)
+    result.save(out, workers=1 if jobs == 1 else None)
     say(result.describe(warnings=False))
     tell(f"Wrote {out}.")
 

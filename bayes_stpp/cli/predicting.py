@@ -43,7 +43,7 @@ def forecast(
     out: args.ForecastTable = None,
     save_draws: args.DrawsFile = None,
     plot: args.Plot = None,
-    jobs: args.Jobs = 1,
+    jobs: args.Jobs = None,
     scheduler: args.Scheduler = None,
     data: dict[str, Any],
 ) -> None:

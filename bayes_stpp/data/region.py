@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import shapely
@@ -157,6 +157,11 @@ class Region:
         rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(self.shape)))
         return Boundary([shapely.get_coordinates(ring) for ring in rings])
 
+    @cached_property
+    def uniform(self) -> "UniformSampler":
+        """Draws places in kilometres from the whole region, which is its shape 0."""
+        return UniformSampler([self.shape])
+
     def covers(self, points: Floats) -> Bools:
         """Tell which points, in file coordinates, lie in the region or on its edge."""
         shapely.prepare(self.outline)
@@ -224,20 +229,28 @@ def strays(places: Floats, crs: str) -> Bools:
     return stray
 
 
+class Triangles(NamedTuple):
+    """The corners of triangles, ``[triangles, 3, 2]``, and the area before each and after all."""
+
+    corners: Floats
+    ladder: Floats
+
+
 class UniformSampler:
     """Draws points uniformly from any of several shapes, by way of their triangles."""
 
     def __init__(self, shapes: list[shapely.Geometry]) -> None:
         meshes = shapely.constrained_delaunay_triangles(np.array(shapes))
         triangles, owner = shapely.get_parts(meshes, return_index=True)
-        self._corners = shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3]
-        self._ladder = np.append(0, np.cumsum(shapely.area(triangles)))
+        corners = shapely.get_coordinates(triangles).reshape(-1, 4, 2)[:, :3].copy()
+        self.triangles = Triangles(corners, np.append(0, np.cumsum(shapely.area(triangles))))
         self._first = np.searchsorted(owner, np.arange(len(shapes) + 1))
 
     def __call__(self, shape: Ints, rng: np.random.Generator) -> Floats:
         """Draw one point from each of the shapes named."""
+        corners, ladder = self.triangles
         first, stop = self._first[shape], self._first[shape + 1]
-        position = rng.uniform(self._ladder[first], self._ladder[stop])
-        triangle = np.clip(np.searchsorted(self._ladder, position) - 1, first, stop - 1)
+        position = rng.uniform(ladder[first], ladder[stop])
+        triangle = np.clip(np.searchsorted(ladder, position) - 1, first, stop - 1)
         weights = rng.dirichlet(np.ones(3), len(shape))
-        return np.einsum("nc,ncd->nd", weights, self._corners[triangle])
+        return np.einsum("nc,ncd->nd", weights, corners[triangle])

@@ -86,7 +86,7 @@ def alerts(
     one_bin = partial(count_from_origin, program, data, cells, draws, max_events)
     mean, p_value, exhausted = np.zeros(observed.shape), np.ones(observed.shape), []
     with Workers.of(workers) as pool, bar("Checking bins", len(tasks), progress) as advance:
-        for index, part in enumerate(pool.map(one_bin, tasks)):
+        for index, part in enumerate(pool.map_short(one_bin, tasks)):
             mean[index] = part.counts[:, 0].mean(axis=0)
             p_value[index] = upper_tail(part.counts[:, 0], observed[index])
             exhausted.append(part.exhausted)

@@ -216,7 +216,7 @@ def backtest(
             process = program.on(shown.between(starts[0], starts[-1]))
             prepared = zip(process.at_origins(params, starts), some, strict=True)
             one = partial(_from_origin, program, shown, cells, cover, capture, draws, max_events)
-            for part, ranking in pool.map(one, [(own, *task) for own, task in prepared]):
+            for part, ranking in pool.map_short(one, [(own, *task) for own, task in prepared]):
                 parts.append(part)
                 rankings.append(ranking)
                 advance()

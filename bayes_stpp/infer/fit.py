@@ -20,6 +20,7 @@ from bayes_stpp.infer.options import EXTERNAL
 from bayes_stpp.infer.stock.draws import read_draws
 from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.workers.pool import WorkersLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -184,14 +185,18 @@ class Fit:
         """
         return summary.table(self, everything)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, workers: WorkersLike = None) -> None:
         """Write one netCDF file that :func:`load` and ``arviz.from_netcdf`` both open.
 
         Parameters
         ----------
         path
             The file. It holds the training events, so treat it as you would the data.
+        workers
+            Where ArviZ's groups are computed, if they have not been yet: as for :func:`forecast`.
         """
+        if "groups" not in vars(self):
+            vars(self)["groups"] = groups.build(self, workers)
         record = {name: getattr(self, name) for name in _RECORDED}
         fit_file.write(path, self.program, record, self.groups)
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,9 +15,10 @@ from bayes_stpp.data.cells import numbered_cells, total_cell
 from bayes_stpp.infer.options import EXTERNAL, affordable_draws
 from bayes_stpp.intensities.paths import Draws, count_draws, params_at
 from bayes_stpp.io.output import netcdf_times
-from bayes_stpp.ops.arrays import Bools, Ints, tensor
+from bayes_stpp.ops.arrays import Bools, Floats, Ints, tensor
 from bayes_stpp.ops.caches import import_arviz
 from bayes_stpp.predict.counting import count_paths
+from bayes_stpp.workers.pool import Workers, WorkersLike
 
 if TYPE_CHECKING:
     from bayes_stpp.infer.fit import Fit
@@ -44,6 +46,10 @@ _MAX_STEPWISE, _EXCESS = 1000, 4
 _LAYOUT = "2"
 #: Keeps the replicates' random stream apart from the fit's.
 _REPLICATES = 1
+#: Draws are evaluated in batches of this many, each with a random stream of its own.
+_BATCH = 20
+#: One draw's log-likelihood by block, and a replicate count for each.
+_Replicate = tuple[Floats, Ints | None]
 
 
 def quantities(
@@ -60,7 +66,7 @@ def quantities(
     return restated | learned | model.derived(program, draws)
 
 
-def build(fit: "Fit") -> dict[str, xr.Dataset]:
+def build(fit: "Fit", workers: WorkersLike = None) -> dict[str, xr.Dataset]:
     """Compute every group."""
     program = fit.program
     chains, length = fit.shape
@@ -71,13 +77,11 @@ def build(fit: "Fit") -> dict[str, xr.Dataset]:
     if fit.is_point:
         return groups | {"point_estimate": estimates.isel(chain=0, draw=0, drop=True)}
     groups["posterior"] = estimates
-    groups |= _pointwise(fit)
+    groups |= _costly_groups(fit, workers)
     if fit.stats:
         stats = {name: (("chain", "draw"), values) for name, values in fit.stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, {"chain": range(chains), "draw": range(length)})
-    if fit.method == EXTERNAL:  # A user's own model may have had other priors than the program's.
-        return groups
-    return groups | {"log_prior": _log_prior(fit)} | _prior_groups(fit)
+    return groups
 
 
 def are_current(groups: Mapping[str, xr.Dataset]) -> bool:
@@ -100,19 +104,42 @@ def readable(fit: "Fit", names: list[str]) -> dict[str, xr.Dataset]:
     return groups
 
 
-def _pointwise(fit: "Fit") -> dict[str, xr.Dataset]:
-    """Evaluate each block given all earlier events: its log-likelihood, and a replicate count."""
+def _costly_groups(fit: "Fit", workers: WorkersLike) -> dict[str, xr.Dataset]:
+    """Evaluate the draws in batches, and the prior beside them."""
     program = fit.program
-    likelihood = program.process.likelihood
     numbers, draws = _thinned(fit.draws, fit.shape[0], _affordable(fit, _LIKELIHOOD))
+    batches = range(0, count_draws(draws), _BATCH)
+    tasks: list[tuple[Any, ...]] = [(_replicates, program, draws, fit.seed, at) for at in batches]
+    # The prior's is the longest task, so it comes as soon as the first has set the pace.
+    tasks.insert(1, (_prior_groups, fit))
+    with Workers.of(workers) as pool:
+        results = list(pool.map_short(partial(_run, tasks), [(at,) for at in range(len(tasks))]))
+    prior = results.pop(1)
+    return _pointwise(program, numbers, [row for rows in results for row in rows]) | prior
+
+
+def _run(tasks: list[tuple[Any, ...]], index: int) -> Any:
+    """Run a task by its number, so that a worker is sent the program only once."""
+    function, *arguments = tasks[index]
+    return function(*arguments)
+
+
+def _replicates(program: Program, draws: Draws, seed: int, first: int) -> list[_Replicate]:
+    """Evaluate each block given all earlier events, for the batch of draws from ``first``."""
+    likelihood = program.process.likelihood
     # The likelihood of a user's own kind of process may not offer replicates.
     replicate = getattr(likelihood, "replicate", lambda at, _: (likelihood.by_block(at), None))
-    rng = np.random.default_rng([fit.seed, _REPLICATES])
+    rng = np.random.default_rng([seed, _REPLICATES, first])
+    batch = range(count_draws(draws))[first : first + _BATCH]
     with torch.no_grad():
-        rows = [replicate(params_at(draws, index), rng) for index in range(count_draws(draws))]
+        rows = [replicate(params_at(draws, index), rng) for index in batch]
+    return [(logs.numpy(), counts) for logs, counts in rows]
+
+
+def _pointwise(program: Program, numbers: Ints, rows: list[_Replicate]) -> dict[str, xr.Dataset]:
     logs, counts = zip(*rows, strict=True)
     meaning = "log-likelihood given all earlier events"
-    groups = {"log_likelihood": _by_block(program, torch.stack(logs).numpy(), numbers, meaning)}
+    groups = {"log_likelihood": _by_block(program, np.stack(logs), numbers, meaning)}
     if counts[0] is not None:
         meaning = "count at the rate that earlier events imply"
         replicates = _by_block(program, np.array(counts), numbers, meaning, exhausted_paths=0)
@@ -138,11 +165,13 @@ def _log_prior(fit: "Fit") -> xr.Dataset:
 
 
 def _prior_groups(fit: "Fit") -> dict[str, xr.Dataset]:
+    if fit.method == EXTERNAL:  # A user's own model may have had other priors than the program's.
+        return {}
     program = fit.program
     size = sum(values[0].size for values in fit.draws.values())
     draws = program.prior_draws(affordable_draws(_PRIOR_DRAWS, size), fit.seed)
     items = quantities(program, draws, fit.seed, prior=True)
-    groups = {"prior": _labelled(items, (1, count_draws(draws)))}
+    groups = {"log_prior": _log_prior(fit), "prior": _labelled(items, (1, count_draws(draws)))}
     # Simulating a network's prior would take longer than Laplace's method did.
     is_costly = fit.method == "laplace" or len(program.data.scored) > _MAX_STEPWISE
     if program.model.stepwise and is_costly:

@@ -9,16 +9,16 @@ from bayes_stpp.ops.caches import njit
 from bayes_stpp.ops.pairs import count_below
 
 #: Nodes are half a standard deviation apart, and those within 5.5 of them are summed.
-_NODES_PER_SCALE, _REACH = 2, 11
+NODES_PER_SCALE, _REACH = 2, 11
 #: The variance along an axis of the move to a node, as a share of the Gaussian's.
-SNAP_VARIANCE = 1 / (12 * _NODES_PER_SCALE**2)
+SNAP_VARIANCE = 1 / (12 * NODES_PER_SCALE**2)
 #: Shifts node numbers to be positive, and separates columns in a key.
 _SHIFT, _WIDTH = 1 << 30, 1 << 31
 
 
 def snap(points: Floats, scale: float | Floats) -> Floats:
     """Move points to the nearest node of the lattice for a scale."""
-    spacing = scale / _NODES_PER_SCALE
+    spacing = scale / NODES_PER_SCALE
     return np.rint(points / spacing) * spacing
 
 
@@ -35,7 +35,7 @@ class Lattice:
 
     def __init__(self, points: Floats, scale: float) -> None:
         self.scale = scale
-        self._spacing = scale / _NODES_PER_SCALE
+        self._spacing = scale / NODES_PER_SCALE
         keys = _key(np.rint(points / self._spacing).astype(np.int64))
         self._keys, first, self.node = np.unique(keys, return_index=True, return_inverse=True)
         self.centres = snap(points[first], scale)
@@ -75,7 +75,7 @@ def _key(index: Ints) -> Ints:
 @njit(error_model="numpy", fastmath={"reassoc", "contract"})
 def _smooth(keys: Ints, weights: Floats, at_keys: Ints, offsets: Floats) -> Floats:
     """Queries come in the order of their keys, so the search in each column only moves on."""
-    side, spread = 2 * _REACH + 1, 2.0 * _NODES_PER_SCALE**2
+    side, spread = 2 * _REACH + 1, 2.0 * NODES_PER_SCALE**2
     sums, bells, reached = np.zeros(len(at_keys)), np.empty((2, side)), np.zeros(side, np.int64)
     for query in range(len(at_keys)):
         for axis in range(2):  # A Gaussian's ratios from node to node are geometric.

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
+import numba
 import numpy as np
 from scipy import ndimage
 from torch import Tensor
@@ -24,6 +26,21 @@ _SPACING = 0.15
 _WIDE, _RUNGS, _TABLE_STEP = 0.01, 40, 0.3
 #: The cells, along the longer side, of the raster that spots points far from the boundary.
 _CLEARANCE_CELLS = 400
+
+
+class Outline(NamedTuple):
+    """A raster of how far inside a polygon each cell is, and the tree of the polygon's chords."""
+
+    west: float
+    south: float
+    side: float
+    clearances: Floats
+    chords: Floats
+    skips: Ints
+
+
+#: Stands in for the outline where events have no places.
+NO_OUTLINE = Outline(0.0, 0.0, 1.0, np.ones((1, 1)), np.empty((0, 6)), np.empty(0, np.int64))
 
 
 class Boundary:
@@ -81,12 +98,14 @@ class Boundary:
 
     def clearance(self, points: Floats) -> Floats:
         """Return a lower bound on how far inside each point is; zero if it may be outside."""
+        return _clearances_at(self.outline, np.ascontiguousarray(points, dtype=np.float64))
+
+    @cached_property
+    def outline(self) -> Outline:
+        """The polygon as compiled loops take it."""
         side, clear = self._clearances
-        column, row = (
-            np.clip((points[:, axis] - self._low[axis]) / side, 0, clear.shape[axis] - 1)
-            for axis in (0, 1)
-        )
-        return clear[column.astype(np.int64), row.astype(np.int64)]
+        west, south = self._low.tolist()
+        return Outline(west, south, side, clear, self._chords, self._skips)
 
     @cached_property
     def _clearances(self) -> tuple[float, Floats]:
@@ -131,6 +150,46 @@ class Boundary:
             )
             table.append(across @ base @ up.T * (spacing**2 / (2 * math.pi * variance)))
         return np.array(table)
+
+
+@numba.njit(inline="always", error_model="numpy")
+def _clearance(outline: Outline, x: float, y: float) -> float:
+    column = (x - outline.west) / outline.side
+    row = (y - outline.south) / outline.side
+    if 0 <= column < outline.clearances.shape[0] and 0 <= row < outline.clearances.shape[1]:
+        return outline.clearances[int(column), int(row)]
+    return 0.0
+
+
+@njit(error_model="numpy")
+def _clearances_at(outline: Outline, points: Floats) -> Floats:
+    clearances = np.empty(len(points))
+    for point in range(len(points)):
+        clearances[point] = _clearance(outline, points[point, 0], points[point, 1])
+    return clearances
+
+
+@numba.njit(inline="always", error_model="numpy")
+def holds(outline: Outline, x: float, y: float) -> bool:
+    """Tell whether a point is inside the polygon, in a compiled loop."""
+    return _clearance(outline, x, y) > 0 or _is_enclosed(outline.chords, outline.skips, x, y)
+
+
+@njit(error_model="numpy")
+def _is_enclosed(chords: Floats, skips: Ints, x: float, y: float) -> bool:
+    """Count crossings to the east. A line crosses as its chord does, unless the point is near."""
+    inside, node = False, 0
+    while node < len(chords):
+        ax, ay = chords[node, 0] - x, chords[node, 1] - y
+        bx, by = chords[node, 2] - x, chords[node, 3] - y
+        gap = max(min(ax, bx), -max(ax, bx), min(ay, by), -max(ay, by))
+        if gap <= chords[node, 4] and skips[node] > node + 1:
+            node += 1
+            continue
+        if (ay > 0) != (by > 0) and (ax * by > ay * bx) == (by > 0):
+            inside = not inside
+        node = skips[node]
+    return inside
 
 
 @njit(error_model="numpy")

@@ -196,7 +196,8 @@ def count_paths(
     groups = np.array_split(sequences, min(len(sequences), _MAX_GROUPS))
     tasks = list(itertools.product(groups, batches(process, paths)))
     simulation = _Simulation(process, draws, paths, seed, max_events)
-    parts = (workers or Workers()).map(partial(simulation.count, edges, cells, offsets), tasks)
+    count = partial(simulation.count, edges, cells, offsets)
+    parts = (workers or Workers()).map_short(count, tasks)
     if len(tasks) == 1:
         return next(parts)
     counts, exhausted = _zeros(paths, bins, len(cells)), np.zeros(paths, bool)

@@ -149,7 +149,8 @@ def forecast(
     max_events
         The most events in one path. Paths that reach it are reported.
     workers
-        Where batches of paths run: a number of processes, or a Dask scheduler's address.
+        Where batches of paths run: a number of processes, or a Dask scheduler's address. By
+        default, on this machine's cores if the work is long enough to repay it.
     midnight
         Begin the bins at the local midnight nearest to the origin. Before noon that is the last
         one, and the first day's count includes the events that are already recorded.

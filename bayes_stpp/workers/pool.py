@@ -1,21 +1,29 @@
 """The one interface through which chains, origins, paths and candidates are shared out."""
 
+import multiprocessing
 import numbers
 import os
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
 import cloudpickle
+import torch
 
 from bayes_stpp.errors import InputError, WorkerError
-from bayes_stpp.workers.task import end_with, one_thread, run_packed, unpack_result
+from bayes_stpp.workers.forks import can_fork, run_forked
+from bayes_stpp.workers.task import DIED, end_with, one_thread, run_packed, unpack_result
 
 _Result = TypeVar("_Result")
 WorkersLike: TypeAlias = "Workers | int | str | None"
 #: loky restarts a worker that grows by 300 MB, which compiled loops and data do without any leak.
 _ENVIRONMENT = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
+#: The seconds of work that repay copying this process, and those that repay starting new ones.
+_WORTH_A_FORK, _WORTH_A_START = 0.5, 20.0
+#: Unasked, no more processes than this are used, since each needs memory of its own.
+_MAX_CORES = 8
 
 
 class _Backend(Protocol):
@@ -28,7 +36,8 @@ class Workers:
     """Where independent tasks run. Results depend on the seed alone, never on the workers.
 
     Functions take ``workers=4`` or ``workers="tcp://host:8786"`` directly. Open this in a ``with``
-    block instead to keep the same processes for several calls.
+    block instead to keep the same processes for several calls. With no ``workers`` they use this
+    machine's cores when the work is long enough to repay it.
 
     Parameters
     ----------
@@ -63,7 +72,7 @@ class Workers:
         """Open workers for a ``with`` block, which leaves open those that were open already."""
         if isinstance(given, Workers):
             return nullcontext(given)
-        return cls(1 if given is None else given)
+        return _Automatic() if given is None else cls(given)
 
     def is_here(self, tasks: int) -> bool:
         """Tell whether so many tasks would run in this process."""
@@ -88,6 +97,12 @@ class Workers:
         work, packed = cloudpickle.dumps(function), [cloudpickle.dumps(task) for task in tasks]
         yield from map(unpack_result, self._backend.run(work, packed))
 
+    def map_short(
+        self, function: Callable[..., _Result], tasks: Iterable[tuple[Any, ...]]
+    ) -> Iterator[_Result]:
+        """Do as :meth:`map` does, for tasks that may be too short to be worth sharing out."""
+        return self.map(function, tasks)
+
     def close(self) -> None:
         """Stop the local processes, or leave the cluster."""
         if self._backend is not None:
@@ -98,6 +113,54 @@ class Workers:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+class _Automatic(Workers):
+    """This machine's cores, up to torch's number of threads: so just one inside a task."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._cores = min(torch.get_num_threads(), _MAX_CORES)
+        if multiprocessing.parent_process() is not None:  # The user shares out the work already.
+            self._cores = 1
+        if self._cores > 1:
+            import loky
+
+            self._cores = min(self._cores, loky.cpu_count())  # It knows a container's limit.
+
+    def is_here(self, tasks: int) -> bool:
+        return min(tasks, self._cores) < 2 or not can_fork()
+
+    def map(
+        self, function: Callable[..., _Result], tasks: Iterable[tuple[Any, ...]]
+    ) -> Iterator[_Result]:
+        tasks = list(tasks)
+        if self.is_here(len(tasks)):
+            yield from super().map(function, tasks)
+            return
+        with closing(run_forked(function, tasks, self._cores)) as results:
+            yield from map(unpack_result, results)
+
+    def map_short(
+        self, function: Callable[..., _Result], tasks: Iterable[tuple[Any, ...]]
+    ) -> Iterator[_Result]:
+        """Work here until the pace shows that the remaining tasks would repay other processes."""
+        waiting = deque(tasks)
+        seconds = []
+        while waiting:
+            began = time.perf_counter()
+            (result,) = super().map(function, [waiting.popleft()])
+            seconds.append(time.perf_counter() - began)
+            remaining = min(seconds) * len(waiting)
+            yield result
+            if remaining > _WORTH_A_FORK and not self.is_here(len(waiting)):
+                yield from self.map(function, waiting)
+                return
+            # The first task may have been slow only because it set up the rest.
+            if remaining > _WORTH_A_START and min(self._cores, len(seconds)) > 1:
+                with Workers(self._cores) as started:
+                    yield from started.map(function, waiting)
+                return
 
 
 class _Processes:
@@ -120,9 +183,7 @@ class _Processes:
         except BaseException as error:
             self.close()  # Or the tasks still waiting would hold up the next call.
             if isinstance(error, loky.BrokenProcessPool):
-                raise WorkerError(
-                    "A worker process died, perhaps for lack of memory. Use fewer --jobs."
-                ) from None
+                raise WorkerError(DIED) from None
             raise
 
     def close(self) -> None:

@@ -16,6 +16,7 @@ import torch
 
 from bayes_stpp.errors import on_command_line
 
+DIED = "A worker process died, perhaps for lack of memory. Use fewer --jobs."
 #: torch's generator and Pyro's handlers belong to a process, so its threads must take turns.
 _TURN = threading.Lock()
 
@@ -56,8 +57,13 @@ def end_with(parent: int) -> None:
 
 def run_packed(work: bytes, task: bytes) -> bytes:
     """Call a pickled function on pickled arguments; return its result and warnings, pickled."""
-    with _TURN, warnings.catch_warnings(record=True) as caught:
-        function, arguments = _unpack(work), pickle.loads(task)
+    with _TURN:
+        return run_and_pack(_unpack(work), pickle.loads(task))
+
+
+def run_and_pack(function: Callable[..., Any], arguments: tuple[Any, ...]) -> bytes:
+    """Call a function; return its result and warnings, pickled."""
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         with one_thread():
             result = function(*arguments)

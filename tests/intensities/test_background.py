@@ -97,7 +97,7 @@ def test_after_training_the_likelihood_and_paths_have_the_formulas_drift():
     )  # fmt: skip
     paths, tracked = (
         program.intensity.paths(launch),
-        LocalPaths(local, usual, launch, surface.stage),
+        LocalPaths(local, program.intensity.usual_by_draw(local, surface), launch, surface.stage),
     )
     whole = Table.join([launch.history, launch.advance(paths, 15.0, 19.05, np.ones(1)).events])
     factors = LocalFactors(local, whole.sorted(), Table.of(np.array([19.05])), surface.stage)

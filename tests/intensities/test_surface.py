@@ -18,7 +18,7 @@ from bayes_stpp.ops.lattice import Lattice
 from experiments.background.hot_spots import simulate
 from tests.contract.formulas import background
 from tests.contract.surface_formulas import gaussian
-from tests.support import REGION, as_dates, random_frame
+from tests.support import FALSE_ALARM, REGION, as_dates, random_frame
 
 
 def junctions(metres, count=900, share=0.3, seed=0):
@@ -91,6 +91,37 @@ def test_what_a_surface_was_shown_before_does_not_matter(marked):
             np.testing.assert_allclose(*(s.density(events, table)(params) for s in pair))
 
 
+@pytest.mark.parametrize("time", [0.5, 40.0, 120.0])
+def test_the_compiled_loop_places_events_as_the_plain_one_does(time, monkeypatch):
+    frame = junctions(0, count=3000).to_frame()
+    frame["mark"] = np.where(frame["latitude"] > 0.12, "north", "south")
+    events = stpp.read_events(frame, region=shapely.Polygon([(0, 0), (0.19, 0), (0, 0.19)]))
+    program = stpp.Poisson(drift=True).bind(events.between(end="2021-05-20"))
+    table, count = program.domain.encode(events).table, 60_000
+    time += program.events.start
+    history, draws = table[table.time < time], program.prior_draws(2, 0)
+    draws |= {"place_drift_sd": np.array([0.1, 2.0]), "place_cycle_sd": np.array([2.0, 0.1])}
+    assert program.design["places"].phases > 1
+    launch = Launch(
+        draws, np.array([1, 0]), history, time, time + 1, np.ones(2), False, Budget(2, count),
+        np.random.default_rng(0),
+    )  # fmt: skip
+    paths, tiling = program.intensity.paths(launch), Tiling.over(program.domain.region, 10_000)
+
+    def counts():
+        placed = paths.dress(np.arange(count) % 2, np.full(count, time))
+        is_exact = np.isin(placed.xy[:, 0], history.xy[:, 0])
+        kind = 4 * placed.sequence + 2 * placed.mark + is_exact
+        return np.bincount(tiling.locate(placed.xy) * 8 + kind, minlength=8 * len(tiling))
+
+    surface = program.intensity.surface.given(history)
+    assert surface.table is not None
+    compiled = counts()
+    monkeypatch.setattr(surface, "table", None)
+    both = np.stack([compiled, counts()])
+    assert stats.chi2_contingency(both[:, both.sum(axis=0) >= 20]).pvalue > FALSE_ALARM
+
+
 @pytest.mark.parametrize("time", [0.5, 4.0, 30.0])
 def test_draws_masses_and_blobs_describe_one_density(marked, time):
     program, table, draws = marked
@@ -103,6 +134,10 @@ def test_draws_masses_and_blobs_describe_one_density(marked, time):
     )  # fmt: skip
     found = np.bincount(tiling.locate(surface.draw(launch, events, None)), minlength=len(tiling))
     masses = surface.tile_masses(tiling, 2)(params)[surface.row(events[:1], 2)[0]].numpy()
+    by_draw = surface.tile_masses_by_draw(
+        tiling, draws, np.eye(2)[1:], surface.stage(events.time[:1])
+    )
+    np.testing.assert_allclose(by_draw[0, 0], masses, atol=1e-14)
     used = masses * count > 5
     expected = masses[used] / masses[used].sum() * found[used].sum()
     assert stats.chisquare(found[used], expected).pvalue > 1e-3

@@ -17,7 +17,7 @@ from bayes_stpp.ops.arrays import choose, search_within, tensor
 from bayes_stpp.ops.gamma import draw_gamma_below, log_gamma_cdf, log_marginal
 from bayes_stpp.ops.lattice import Lattice
 from bayes_stpp.ops.pairs import NearPairs, Points
-from bayes_stpp.ops.polygon import MassTable
+from bayes_stpp.ops.polygon import MassTable, holds
 from bayes_stpp.ops.scan import linear_scan
 from tests.support import FALSE_ALARM
 
@@ -155,6 +155,16 @@ def test_quick_containment_matches_shapely():
     np.testing.assert_array_equal(
         TURNED.contains_km(points), shapely.intersects_xy(TURNED.shape, *points.T)
     )
+
+
+def test_compiled_containment_matches_shapely_on_a_ragged_outline_with_a_hole():
+    rng = np.random.default_rng(0)
+    angle, radius = np.linspace(0, 2 * np.pi, 300, endpoint=False), rng.uniform(2, 4, 300)
+    star = shapely.Polygon(np.column_stack([np.cos(angle), np.sin(angle)]) * radius[:, None])
+    region = Region.from_outline((star - shapely.box(0, 0, 1, 1)) | shapely.box(4, 4, 5, 5), "km")
+    points = rng.uniform(-6, 6, (5000, 2))
+    inside = [holds(region.boundary.outline, x, y) for x, y in points]
+    np.testing.assert_array_equal(inside, shapely.intersects_xy(region.shape, *points.T))
 
 
 @given(seeds, st.sampled_from([50, 20_000]))  # With many, whole columns of nodes are occupied.

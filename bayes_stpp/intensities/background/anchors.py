@@ -31,6 +31,8 @@ class Sample:
     ----------
     totals
         The weight seen, ``[groups, stages]``. The last group of a sample by mark is empty.
+    running
+        The weight before each member, and after the last.
     """
 
     def __init__(self, weights: Floats, mark: Ints | None, stage: Ints, stages: int) -> None:
@@ -42,8 +44,8 @@ class Sample:
         self._is_even = bool((self.weights == 1).all())
         cells = np.arange(self._groups * stages).reshape(-1, stages)
         self._stops = np.searchsorted(self.cell, cells)
-        self._running = np.append(0, np.cumsum(self.weights))
-        self.totals = self._running[self._stops] - self._running[self._stops[:, :1]]
+        self.running = np.append(0, np.cumsum(self.weights))
+        self.totals = self.running[self._stops] - self.running[self._stops[:, :1]]
 
     def group(self, mark: Ints) -> Ints:
         """Find the group that each mark sees."""
@@ -59,8 +61,8 @@ class Sample:
         first, stop = self.seen(mark, stage)
         if self._is_even:
             return self.members[first + (rng.random(len(first)) * (stop - first)).astype(np.int64)]
-        point = rng.uniform(self._running[first], self._running[stop])
-        member = np.searchsorted(self._running, point, side="right") - 1
+        point = rng.uniform(self.running[first], self.running[stop])
+        member = np.searchsorted(self.running, point, side="right") - 1
         return self.members[np.clip(member, first, stop - 1)]
 
 

@@ -14,10 +14,9 @@ import shapely
 from scipy import sparse
 
 from bayes_stpp.data.table import Table
-from bayes_stpp.intensities.background.local import LocalLevel, LocalPaths, Stage, ratio
+from bayes_stpp.intensities.background.local import LocalLevel, LocalPaths, Stage, Usual, ratio
 from bayes_stpp.intensities.background.mixture import Blobs, Mixture
 from bayes_stpp.intensities.background.zones import ZoneBase
-from bayes_stpp.intensities.base import Term
 from bayes_stpp.intensities.expected.cover import Pieces, disjoint
 from bayes_stpp.intensities.expected.outlook import Outlook
 from bayes_stpp.intensities.paths import Budget, Launch, count_draws
@@ -242,7 +241,7 @@ class _Drift(LocalPaths):
     """A local level with one path for each draw, on which counts are what is expected."""
 
     def __init__(
-        self, level: LocalLevel, usual: Term, stage: Stage | None, outlook: Outlook, units: Table
+        self, level: LocalLevel, usual: Usual, stage: Stage | None, outlook: Outlook, units: Table
     ) -> None:
         draw = np.arange(count_draws(outlook.draws))
         launch = Launch(
@@ -274,7 +273,7 @@ class _Drift(LocalPaths):
         if level is None:
             return None
         stage = None if surface is None else surface.stage
-        return cls(level, background.usual(level, surface), stage, outlook, units)
+        return cls(level, background.usual_by_draw(level, surface), stage, outlook, units)
 
     def factor(self, time: float) -> Floats:
         """Return the drift times the cycle, ``[draws, patches or marks]``."""

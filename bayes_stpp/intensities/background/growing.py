@@ -31,6 +31,7 @@ from bayes_stpp.data.region import Region
 from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.background.anchors import Pool, Sample
 from bayes_stpp.intensities.background.mixture import Blobs, Inside, Mixture, scatter
+from bayes_stpp.intensities.background.placing import LayerTable
 from bayes_stpp.intensities.background.record import PlaceRecord
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.intensities.paths import Launch
@@ -172,6 +173,32 @@ class GrowingSurface(Mixture):
         unit = np.eye(len(blobs))[:, :, None]
         own = [np.sum([share * unit[index] for index, share in part], axis=0) for part in parts]
         return blobs, np.stack(grown._backed(own, unit[0], marks, stage))[:, :, 0]
+
+    @cached_property
+    def table(self) -> LayerTable | None:
+        if self._zones is not None or not self._plan:
+            return None
+        plan, pool = self._plan, self._pool
+        samples = [self._sample(layer) for layer in plan]
+        groups = max(len(sample.totals) for sample in samples)
+        mark, stage = np.indices((groups, len(self.edges) + 1))
+        distinct = list(dict.fromkeys(samples))  # The scales of a set share one sample.
+        starts = np.cumsum([0, *(len(sample.running) for sample in distinct)])
+        seen = [np.add(own.seen(mark, stage), starts[distinct.index(own)]) for own in samples]
+        first, stop = np.stack(seen, axis=1)
+        recurring = (pool.centres("recurring", scale) for scale in range(self._recurring))
+        return LayerTable(
+            kept=np.stack([self._kept(index, mark, stage) for index in range(len(plan))]),
+            first=first,
+            stop=stop,
+            parent=np.array([layer.parent for layer in plan]),
+            width=pool.widths[[layer.scale for layer in plan]],
+            exact=np.array([0.0 if layer.scale else self._record.exact for layer in plan]),
+            source=np.array([(layer.scale + 1) * (layer.name == "recurring") for layer in plan]),
+            members=np.concatenate([np.append(sample.members, 0) for sample in distinct]),
+            running=np.concatenate([sample.running for sample in distinct]),
+            centres=np.stack([pool.xy, *recurring]),
+        )
 
     def _draw_layers(
         self, launch: Launch, events: Table, layer: Ints, recent: Floats | None

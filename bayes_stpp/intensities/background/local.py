@@ -16,7 +16,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -27,14 +27,14 @@ from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.stored import storable
 from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.background.calendar import weekday
-from bayes_stpp.intensities.base import Params, Term
-from bayes_stpp.intensities.paths import Launch, count_draws, params_at, thin
+from bayes_stpp.intensities.base import Params
+from bayes_stpp.intensities.paths import Draws, Launch, thin
 from bayes_stpp.intensities.tiling import Tiling
 from bayes_stpp.ops.arrays import Bools, Floats, Ints, tensor
 from bayes_stpp.ops.scan import linear_scan
 
 #: Neither factor goes above this, so that a unit with next to no events cannot take over.
-_HIGHEST = 8.0
+HIGHEST = 8.0
 #: Later events are weighed against a unit's training events, and this many more.
 _STEADYING = 5.0
 #: A fold has at least this many epochs, and an epoch lasts at most so many days.
@@ -45,6 +45,8 @@ _PHASES = ((7, 24), (7, 12), (2, 12), (2, 6), (2, 3), (7, 1), (2, 1), (1, 12), (
 _EVENTS_PER_PHASE = 2.0
 #: Finds a surface's stage at each time.
 Stage = Callable[[Floats], Ints]
+#: Gives some rows of the share that is expected of each unit, ``[rows, draws, units]``.
+Usual = Callable[[Draws, Ints], Floats]
 
 
 @storable("local level")
@@ -199,10 +201,10 @@ class LocalLevel:
         if later is not None and not self.follows_surface:
             known = len(self.training) * usual + _STEADYING
             update = ((known + later) / (known + later.sum(-1)[..., None] * usual)).clip(
-                max=_HIGHEST
+                max=HIGHEST
             )
         expected = recent.sum(-1)[..., None] * usual * update
-        return (update * ratio(sd, recent, expected)).clip(max=_HIGHEST)
+        return (update * ratio(sd, recent, expected)).clip(max=HIGHEST)
 
     def counts(self, events: Table, row: Ints, rows: int) -> Floats:
         """Count events by their ``row`` and unit."""
@@ -212,7 +214,7 @@ class LocalLevel:
 
 def ratio(sd: Any, observed: Any, expected: Any) -> Any:
     """Return a gamma factor's posterior mean, for arrays or tensors."""
-    return ((1 + sd**2 * observed) / (1 + sd**2 * expected)).clip(max=_HIGHEST)
+    return ((1 + sd**2 * observed) / (1 + sd**2 * expected)).clip(max=HIGHEST)
 
 
 class LocalFactors:
@@ -261,6 +263,26 @@ class LocalFactors:
         return drift, ratio(params[f"{self._level.name}_cycle_sd"], *self._by_phase)
 
 
+class Districts(NamedTuple):
+    """A tiling and the factors of some paths, as compiled loops take them."""
+
+    west: float
+    south: float
+    side: float
+    columns: int
+    rows: int
+    drift: Floats
+    cycle_sd: Floats
+    by_phase: Floats
+    peak: Floats
+
+
+#: Stands in for them where districts have no levels of their own.
+NO_DISTRICTS = Districts(
+    0.0, 0.0, 1.0, 0, 0, np.empty((0, 0)), np.empty(0), np.empty((2, 0, 0)), np.empty(0)
+)
+
+
 class LocalPaths:
     """The factors of simulated paths, whose drift takes in each path's own events.
 
@@ -270,7 +292,9 @@ class LocalPaths:
         ``[paths, units]``, in the current epoch.
     """
 
-    def __init__(self, level: LocalLevel, usual: Term, launch: Launch, stage: Stage | None) -> None:
+    def __init__(
+        self, level: LocalLevel, usual: Usual, launch: Launch, stage: Stage | None
+    ) -> None:
         self._level, self._launch = level, launch
         draws, draw, history = launch.draws, launch.draw, launch.history
         self._sd = draws[f"{level.name}_drift_sd"][draw, None]
@@ -290,9 +314,7 @@ class LocalPaths:
         self._edges, self._first = level.epoch_edges(launch.start, launch.end), self._now
         epochs = self._now + np.arange(len(self._edges) + 1)
         rows, self._row = np.unique(level.usual_row(epochs, stage), return_inverse=True)
-        with torch.no_grad():
-            shares = [usual(params_at(draws, i)).numpy()[rows] for i in range(count_draws(draws))]
-        self._usual = np.stack(shares, axis=1)
+        self._usual = usual(draws, rows)
         self._refresh()
         launch.watch(self._edges, self._observe)
 
@@ -309,6 +331,16 @@ class LocalPaths:
             self._recent = self._recent * self._kept + self._arrived
             self._arrived = np.zeros_like(self._arrived)
             self._refresh()
+
+    def districts(self, time: Floats) -> tuple[Districts, Ints]:
+        """Return the factors in the current epoch, and the stratum of each time."""
+        level, tiling = self._level, self._level.tiling
+        assert tiling is not None
+        west, south = tiling.corner.tolist()
+        layout = west, south, tiling.side, tiling.columns, tiling.rows
+        factors = self.drift, self._cycle_sd, level.by_phase, self._peak
+        stratum = level.stratum(time) if level.phases > 1 else np.zeros(len(time), np.int64)
+        return Districts(*layout, *factors), stratum
 
     def accept(self, candidates: Table) -> Bools:
         """Keep each candidate in proportion to its factor."""

@@ -9,7 +9,6 @@ own anchor, so the layers differ from one *stage* of time to the next.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,13 +18,14 @@ from scipy import sparse
 
 from bayes_stpp.data.context.covariates import ZoneCovariates
 from bayes_stpp.data.projection import polygons
-from bayes_stpp.data.region import Region, UniformSampler
+from bayes_stpp.data.region import Region
 from bayes_stpp.data.stored import without_caches
 from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.background.drift import Drift
+from bayes_stpp.intensities.background.placing import LayerTable
 from bayes_stpp.intensities.background.zones import ZoneBase
 from bayes_stpp.intensities.base import Params, Term
-from bayes_stpp.intensities.paths import Launch
+from bayes_stpp.intensities.paths import Draws, Launch, count_draws, params_at
 from bayes_stpp.intensities.tiling import Tiling
 from bayes_stpp.ops.arrays import Floats, Ints, choose, tensor
 from bayes_stpp.ops.lattice import snap
@@ -96,9 +96,22 @@ class Mixture(ABC):
     ) -> Floats:
         """Draw each event's place from its layer; NaN where the place is to be uniform."""
 
-    @cached_property
-    def _uniform(self) -> Callable[[Ints, np.random.Generator], Floats]:
-        return UniformSampler([self._region.shape])
+    @property
+    def region(self) -> Region:
+        """The region that the density fills."""
+        return self._region
+
+    @property
+    def table(self) -> LayerTable | None:
+        """The layers for the compiled loop that draws places, if it serves this surface."""
+        return None
+
+    def weights_by_draw(self, draws: Draws) -> Floats:
+        """Return :meth:`weights` for every draw, ``[draws, 1 + size]``."""
+        if not self._size:
+            return np.ones((count_draws(draws), 1))
+        own = {name: tensor(values) for name, values in draws.items() if name.startswith("surface")}
+        return self.weights(own).numpy()
 
     def _mixed(self, base: Term, layers: Floats) -> Term:
         values = torch.from_numpy(layers)
@@ -124,19 +137,45 @@ class Mixture(ABC):
         stage = self.stage(queries.time)
         return self._mixed(base, self._layer_masses(inside, flat, queries.mark, stage))
 
-    def tile_masses(self, tiling: Tiling, kinds: int) -> Term:
-        """Return the mass in each tile, ``[stages · kinds, tiles]``; see :meth:`row`."""
+    def _tiled(self, tiling: Tiling) -> tuple[Ints, Tiles]:
+        """Return the numbers of the tiles that touch the region, and their parts inside it."""
         if tiling.side not in self._tiles:
             shapes = [polygons(s) for s in shapely.intersection(tiling.boxes(), self._region.shape)]
             used = np.flatnonzero(shapely.area(shapes) > 0)
             self._tiles[tiling.side] = used, Tiles([shapes[tile] for tile in used])
+        return self._tiles[tiling.side]
+
+    def tile_masses(self, tiling: Tiling, kinds: int) -> Term:
+        """Return the mass in each tile, ``[stages · kinds, tiles]``; see :meth:`row`."""
         if (key := (tiling.side, kinds)) not in self._tile_masses:
-            (used, tiles), moments = self._tiles[tiling.side], self.moments()
+            (used, tiles), moments = self._tiled(tiling), self.moments()
             queries = Table.of(moments.repeat(kinds), mark=np.tile(np.arange(kinds), len(moments)))
             masses = self.masses(tiles.shapes, tiles.masses, queries)
             nothing, columns = tensor(np.zeros((len(queries), len(tiling)))), torch.from_numpy(used)
             self._tile_masses[key] = lambda params: nothing.index_add(1, columns, masses(params))
         return self._tile_masses[key]
+
+    def tile_masses_by_draw(
+        self, tiling: Tiling, draws: Draws, shares: Floats, stages: Ints
+    ) -> Floats:
+        """Return the masses in some stages, ``[stages, draws, tiles]``, for all marks together.
+
+        ``shares`` holds each draw's share of each mark.
+        """
+        used, tiles = self._tiled(tiling)
+        weights, kinds = self.weights_by_draw(draws), shares.shape[1]
+        base = flat = shapely.area(np.array(tiles.shapes)) / self._region.area
+        if self._zones is not None:
+            zoned, effects = self._zones.masses(tiles.shapes), {"zone_effect": draws["zone_effect"]}
+            base = np.stack([zoned(params_at(effects, i)).numpy() for i in range(len(weights))])
+        masses = np.zeros((len(stages), len(weights), len(tiling)))
+        masses[:, :, used] = weights[:, :1] * base
+        if self._size:
+            mark = np.tile(np.arange(kinds), len(stages))
+            layers = self._layer_masses(tiles.masses, flat, mark, stages.repeat(kinds))
+            joint = (shares[:, :, None] * weights[:, None, 1:]).reshape(len(weights), -1)
+            masses[:, :, used] += joint @ layers.reshape(len(stages), joint.shape[1], len(used))
+        return masses
 
     def row(self, queries: Table, kinds: int) -> Ints:
         """Find each query's row of the tiles' masses."""
@@ -147,14 +186,13 @@ class Mixture(ABC):
         draws, draw, rng = launch.draws, launch.draw[events.sequence], launch.rng
         places, part = np.full((len(draw), 2), np.nan), np.zeros_like(draw)
         if self._size:
-            own = {name: tensor(v) for name, v in draws.items() if name.startswith("surface")}
-            part = choose(self.weights(own).numpy(), draw, rng)
+            part = choose(self.weights_by_draw(draws), draw, rng)
             rows = np.flatnonzero(part > 0)
             places[rows] = self._draw_layers(launch, events[rows], part[rows] - 1, recent)
         if self._zones is not None:
             places[part == 0] = self._zones.draw(draws, draw[part == 0], rng)
         rest = np.isnan(places[:, 0])
-        places[rest] = self._uniform(np.zeros(rest.sum(), dtype=np.int64), rng)
+        places[rest] = self._region.uniform(np.zeros(rest.sum(), dtype=np.int64), rng)
         return places
 
 

@@ -16,12 +16,13 @@ from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.background.calendar import Calendar, Slots
 from bayes_stpp.intensities.background.drift import DriftPaths
 from bayes_stpp.intensities.background.expected import background_counts
-from bayes_stpp.intensities.background.local import LocalLevel, LocalPaths
+from bayes_stpp.intensities.background.local import NO_DISTRICTS, LocalLevel, LocalPaths, Usual
 from bayes_stpp.intensities.background.mixture import Mixture
+from bayes_stpp.intensities.background.placing import place
 from bayes_stpp.intensities.background.tilt import Tilt
 from bayes_stpp.intensities.base import Intensity, Params, Split, SplitTerms, Term, Terms, joined
 from bayes_stpp.intensities.expected.outlook import Outlook
-from bayes_stpp.intensities.paths import Launch, Paths, Step, thin, times_within
+from bayes_stpp.intensities.paths import Draws, Launch, Paths, Step, thin, times_within
 from bayes_stpp.intensities.tiling import LevelCells
 from bayes_stpp.ops.arrays import Bools, Floats, Ints, choose
 
@@ -162,6 +163,18 @@ class Background(Intensity):
         masses = surface.tile_masses(local.tiling, self._kinds)
         return lambda params: _over_marks(params, masses(params))
 
+    def usual_by_draw(self, local: LocalLevel, surface: Mixture | None) -> Usual:
+        """Return :meth:`usual` for many draws at once, in just the rows that are asked for."""
+
+        def usual(draws: Draws, rows: Ints) -> Floats:
+            rate = draws["rate"].reshape(len(draws["rate"]), -1)
+            if local.tiling is None or surface is None:
+                return local.usual[rows, None].repeat(len(rate), axis=1)
+            shares = rate / rate.sum(axis=1, keepdims=True)
+            return surface.tile_masses_by_draw(local.tiling, draws, shares, rows)
+
+        return usual
+
     def closed_form(self) -> Intensity | None:
         return self if self.is_divisible else None
 
@@ -184,10 +197,11 @@ class BackgroundPaths(Paths):
         self._places, self._marks = (
             None
             if local is None
-            else LocalPaths(local, background.usual(local, surface), launch, stage)
+            else LocalPaths(local, background.usual_by_draw(local, surface), launch, stage)
             for local in (background.places, background.marks)
         )
         self._rates = launch.draws["rate"].reshape(len(launch.draws["rate"]), -1)
+        self._ladders = None if surface is None else surface.weights_by_draw(launch.draws).cumsum(1)
 
     def totals(self, slots: slice = slice(None)) -> Floats:
         """Return the total rate in some slots, ``[draws, slots]``."""
@@ -197,13 +211,29 @@ class BackgroundPaths(Paths):
         """Draw marks and places for events at these times."""
         bare = Table.of(time, sequence=path)
         events = _tilted(self._mark, bare, self._marks)
-        return events if self._surface is None else _tilted(self._place, events, self._places)
+        return events if self._surface is None else self._place(events)
 
     def _mark(self, events: Table) -> Table:
         mark = choose(self._rates, self.launch.draw[events.sequence], self.launch.rng)
         return Table.of(events.time, mark=mark, sequence=events.sequence)
 
     def _place(self, events: Table) -> Table:
+        surface, launch = self._surface, self.launch
+        assert surface is not None
+        if surface.table is None:
+            return _tilted(self._propose, events, self._places)
+        region = surface.region
+        districts, stratum = NO_DISTRICTS, events.mark
+        if self._places is not None:
+            districts, stratum = self._places.districts(events.time)
+        xy = place(
+            surface.table, region.uniform.triangles, region.boundary.outline, districts,
+            self._ladders, launch.draw, events.sequence, events.mark, surface.stage(events.time),
+            stratum, launch.rng,
+        )  # fmt: skip
+        return Table.of(events.time, xy, events.mark, sequence=events.sequence)
+
+    def _propose(self, events: Table) -> Table:
         assert self._surface is not None
         xy = self._surface.draw(self.launch, events, self._drift.recent if self._drift else None)
         return Table.of(events.time, xy, events.mark, sequence=events.sequence)

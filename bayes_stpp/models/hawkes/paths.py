@@ -14,11 +14,10 @@ from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.background.offspring_cycle import OffspringCycle
 from bayes_stpp.intensities.paths import Launch, Paths, Step, count_draws, thin
 from bayes_stpp.models.hawkes.decay_likelihood import FORGOTTEN
+from bayes_stpp.models.hawkes.offspring_step import Kernel, Ladders, Rates, climb, descend, reach
 from bayes_stpp.ops.arrays import Floats, Ints, choose, tensor
-from bayes_stpp.ops.polygon import MassTable
+from bayes_stpp.ops.polygon import NO_OUTLINE, MassTable
 
-#: A simulated parent is dropped once it is owed fewer offspring than this.
-_SPENT = 1e-10
 #: The cycle's peak is sought in so many slots at a time.
 _SLOTS = 1000
 
@@ -34,13 +33,7 @@ class Factor(NamedTuple):
 
     def reach(self, time: Floats, draw: Ints, scales: Floats) -> Floats:
         """Return ∫ factor(u) · exp(-(u - time) / τ) / τ du to the end of the step."""
-        after = np.zeros_like(self.values)
-        for later in range(after.shape[1] - 1, 0, -1):
-            kept = np.exp((self.edges[later] - self.edges[later + 1]) / scales)
-            after[:, later - 1] = self.values[:, later] * (1 - kept) + kept * after[:, later]
-        slot = self.slot(time)
-        kept = np.exp((time - self.edges[slot + 1]) / scales[draw])
-        return self.values[draw, slot] * (1 - kept) + kept * after[draw, slot]
+        return reach(self.edges, self.values, scales, time, draw)
 
 
 class StepFactors:
@@ -54,7 +47,7 @@ class StepFactors:
 
     def __call__(self, start: float, end: float) -> Factor:
         if self._cycle is None:
-            return Factor(np.array([start, end]), self._ones)
+            return Factor(np.array([start, end], dtype=float), self._ones)
         first, last = self._slots.index(np.array([start, np.nextafter(end, -np.inf)]))
         values = self._cycle.by_draw(self._draws, self._slots, slice(first, last + 1))
         return Factor(np.clip(self._slots.edges[first : last + 2], start, end), values)
@@ -127,96 +120,61 @@ class HawkesPaths(Paths):
     ) -> None:
         super().__init__(launch)
         self._background, self._region = background, region
-        branching, self._scales = launch.draws["branching"], launch.draws["time_scale"]
-        kinds = math.isqrt(branching[0].size)
-        self._matrix = branching.reshape(len(branching) * kinds, kinds)
-        self._fertility = self._matrix.sum(axis=1).reshape(len(branching), kinds)
+        draws, self._scales = launch.draws, np.array(launch.draws["time_scale"])
+        kinds = math.isqrt(draws["branching"][0].size)
+        offspring = draws["branching"].reshape(-1, kinds, kinds).cumsum(axis=2)
+        spread = self._scales if region is None else np.array(draws["space_scale"])
+        self._kernel = Kernel(self._scales, spread, offspring)
+        self._fertility = offspring[:, :, -1]
         self._history = _Inheritance(launch, self._fertility)
-        #: The simulated parents, and the offspring that each is still owed anywhere.
-        self._parents, self._due = Table.join([]), np.empty(0)
+        self._ladders = Ladders.empty(float(launch.start), len(launch))
         #: The offspring that each path is still owed inside the region, which the level needs.
         self._owed = self._history.owed(region) if launch.tracked else np.zeros(len(launch))
         self._factor = StepFactors(launch, cycle)
 
     def advance(self, start: float, end: float, level: Floats) -> Step:
-        launch = self.launch
+        launch, budget = self.launch, self.launch.budget
         arrivals = self._background.advance(start, end, level * launch.factors.background)
         factor, scale = self._factor(start, end), self._scales[launch.draw]
-        bound = np.minimum(level * launch.factors.peak(), launch.ceiling)
-        bound = bound * factor.values.max(axis=1)[launch.draw]
-        share = bound * -np.expm1((start - end) / scale)
-        owing = self._breed(self._parents, self._due * share[self._parents.sequence])
-        parents = Table.join([self._history.parents(start, share), owing])
-        older = self._children(parents, np.full(len(parents), start), end, level, factor, bound)
-        found = [Table.join([arrivals.events, older])]
-        while len(generation := found[-1]):
-            path = generation.sequence
-            share = bound[path] * -np.expm1((generation.time - end) / scale[path])
-            parents = self._breed(generation, self._fertility_of(generation) * share)
-            found.append(self._children(parents, parents.time, end, level, factor, bound))
-        events = Table.join(found)
-        triggered = self._carry(events, start, end, factor)
+        rates = self._rates(level, factor)
+        inherited = self._history.parents(start, rates.bound * -np.expm1((start - end) / scale))
+        outline = NO_OUTLINE if self._region is None else self._region.boundary.outline
+        values = descend(
+            np.ascontiguousarray(arrivals.events.values), inherited.values, self._ladders,
+            self._kernel, rates, outline, launch.draw, budget.left, budget.exhausted, launch.rng,
+        )  # fmt: skip
+        events = Table(values)
+        if end < launch.end:
+            counts = np.bincount(events.sequence, minlength=len(launch))
+            self._ladders = self._ladders.with_room(counts, scale, end)
+            climb(self._ladders, values, self._kernel, launch.draw)
+        triggered = np.zeros(len(launch))
+        if launch.tracked:
+            triggered = self._triggered(events, start, end, factor)
         return Step(events, arrivals.integral + triggered, triggered)
 
-    def _fertility_of(self, events: Table) -> Floats:
-        return self._fertility[self.launch.draw[events.sequence], events.mark]
-
-    def _breed(self, parents: Table, expected: Floats) -> Table:
-        """Repeat each parent a Poisson number of times."""
-        launch = self.launch
-        # Many candidates are thinned away, so a path is hopeless only far beyond its budget.
-        affordable = launch.budget.affordable(
-            np.bincount(parents.sequence, expected, len(launch)) / 20
-        )
-        launch.budget.exhausted |= affordable < 1
-        ladder = np.cumsum(np.where(launch.budget.exhausted[parents.sequence], 0.0, expected))
-        total = ladder[-1] if len(ladder) else 0.0
-        picks = np.sort(launch.rng.random(launch.rng.poisson(total))) * total
-        return parents[np.searchsorted(ladder, picks)]
-
-    def _children(
-        self, parents: Table, after: Floats, end: float, level: Floats, factor: Factor,
-        bound: Floats,
-    ) -> Table:  # fmt: skip
-        """Draw one candidate for each row between ``after`` and ``end``, and thin them."""
-        launch, rng, path = self.launch, self.launch.rng, parents.sequence
-        draw = launch.draw[path]
-        scale = self._scales[draw]
-        time = after - scale * np.log1p(np.expm1((after - end) / scale) * rng.random(len(path)))
-        time = np.maximum(time, np.nextafter(after, np.inf))
-        mark = choose(self._matrix, draw * self._fertility.shape[1] + parents.mark, rng)
-        children = Table.of(time, mark=mark, sequence=path)
-        if self._region is not None:
-            xy = rng.normal(parents.xy, launch.draws["space_scale"][draw, None])
-            children = Table.of(time, xy, mark, sequence=path)
+    def _rates(self, level: Floats, factor: Factor) -> Rates:
+        launch, factors = self.launch, self.launch.factors
+        local = 1.0 if factors.local is None else factors.local
         # A cell's own noise may not make a cascade explode, any more than the level may.
-        local = np.minimum(level[path] * launch.factors.at(children), launch.ceiling[path])
-        kept = thin(local * factor.values[draw, factor.slot(time)], bound[path], rng) & (time < end)
-        if self._region is not None:
-            kept[kept] = self._region.contains_km(children.xy[kept])
-        kept[kept] = launch.budget.spend(path[kept])
-        return children[kept]
+        by_cell = np.minimum(level[:, None] * local, launch.ceiling[:, None])
+        bound = by_cell.max(axis=1) * factor.values.max(axis=1)[launch.draw]
+        layout = 0.0, 0.0, 1.0, 0
+        if factors.cells is not None and (tiling := factors.cells.tiling) is not None:
+            layout = float(tiling.corner[0]), float(tiling.corner[1]), tiling.side, tiling.columns
+        return Rates(by_cell, *layout, factor.edges, factor.values, bound)
 
-    def _carry(self, events: Table, start: float, end: float, factor: Factor) -> Floats:
-        """Carry what is owed to the step's end, and return each path's triggered integral."""
+    def _triggered(self, events: Table, start: float, end: float, factor: Factor) -> Floats:
+        """Return each path's triggered integral, and carry what it is owed to the step's end."""
         launch, path = self.launch, events.sequence
-        if end >= launch.end and not launch.tracked:
-            return np.zeros(len(launch))
-        kept = np.exp((start - end) / self._scales[launch.draw])
-        draw, born = launch.draw[path], self._fertility_of(events)
-        fading = np.exp((events.time - end) / self._scales[draw])
-        due = np.concatenate([self._due * kept[self._parents.sequence], born * fading])
-        self._parents, self._due = Table.join([self._parents, events]), due
-        if 2 * (due <= _SPENT).sum() > len(due):
-            self._parents, self._due = self._parents[due > _SPENT], due[due > _SPENT]
-        if not launch.tracked:
-            return np.zeros(len(launch))
+        draw = launch.draw[path]
+        born = self._fertility[draw, events.mark]
         if self._region is not None:
-            scale = launch.draws["space_scale"][draw]
-            born = born * self._region.boundary.gaussian_mass(events.xy, scale)
-        triggered = self._owed * factor.reach(
-            np.full(len(launch), start), launch.draw, self._scales
-        )
+            born *= self._region.boundary.gaussian_mass(events.xy, self._kernel.space_scale[draw])
+        whole = factor.reach(np.full(len(launch), start), launch.draw, self._scales)
         own = born * factor.reach(events.time, draw, self._scales)
-        self._owed = self._owed * kept + np.bincount(path, born * fading, len(launch))
-        return triggered + np.bincount(path, own, len(launch))
+        triggered = self._owed * whole + np.bincount(path, own, len(launch))
+        fading = np.exp((events.time - end) / self._scales[draw])
+        self._owed *= np.exp((start - end) / self._scales[launch.draw])
+        self._owed += np.bincount(path, born * fading, len(launch))
+        return triggered
