@@ -56,6 +56,19 @@ class Table:
         return cls(values)
 
     @classmethod
+    def of_times(cls, time: Floats) -> "Table":
+        """Hold one sequence's bare times. The array becomes the table's, and must not change."""
+        values = np.empty((len(time), len(COLUMNS)))
+        for first in range(0, len(time), _CACHED_ROWS):
+            rows = slice(first, first + _CACHED_ROWS)
+            values[rows] = 0.0
+            values[rows, 0] = time[rows]
+        table = cls(values)
+        # Reading a column back from a long table would take longer than writing it did.
+        vars(table).update(time=time, sequence=np.zeros(len(time), np.int64))
+        return table
+
+    @classmethod
     def join(cls, tables: Sequence["Table"]) -> "Table":
         """Stack tables in the order given."""
         if len(tables) == 1:

@@ -29,6 +29,7 @@ from bayes_stpp.intensities.level.paths import AdaptivePaths, with_levels
 from bayes_stpp.intensities.paths import Budget, Draws, Launch, Paths, Step
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 from bayes_stpp.ops.gamma import draw_gamma_below
+from bayes_stpp.workers.pool import Workers
 
 #: With no level factor, paths advance in steps of about this many events over the whole batch.
 _EVENTS_PER_STEP = 500_000
@@ -161,10 +162,12 @@ class Process:
         levels = AdaptivePaths(level, self.intensity, data, draws, draw)
         return levels, levels.ceiling
 
-    def at_origins(self, draws: Draws, origins: Floats) -> Sequence[Draws]:
+    def at_origins(
+        self, draws: Draws, origins: Floats, workers: Workers | None = None
+    ) -> Sequence[Draws]:
         """Return draws to simulate from each origin, with the work that they share done once."""
         if isinstance(self.level, AdaptiveLevel) and len(self.data.window) == 1:
-            return with_levels(self.level, self.intensity, self.data, draws, origins)
+            return with_levels(self.level, self.intensity, self.data, draws, origins, workers)
         return [draws] * len(origins)
 
 

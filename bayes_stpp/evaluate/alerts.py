@@ -15,7 +15,7 @@ from bayes_stpp.evaluate.backtest import count_from_origin
 from bayes_stpp.io.cells import CellsLike, read_cells
 from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.predict.counting import check_size
-from bayes_stpp.predict.forecast import PARAMETER_DRAWS, warn_about
+from bayes_stpp.predict.forecast import PARAMETER_DRAWS, at_origins, warn_about
 from bayes_stpp.predict.posterior import Posterior, observe, spread_out, warn_if_seen
 from bayes_stpp.predict.result import quantiles
 from bayes_stpp.progress import bar
@@ -80,12 +80,13 @@ def alerts(
     warn_if_seen(fit, events, edges[0])
     observed = cells.count(data.table, edges)
     process = program.on(data.between(edges[0], edges[-2]))
-    params = process.at_origins(spread_out(fit.draws, PARAMETER_DRAWS), edges[:-1])
+    shared = spread_out(fit.draws, PARAMETER_DRAWS)
     seeds = np.random.default_rng(check_seed(seed)).integers(2**62, size=len(observed)).tolist()
-    tasks = list(zip(params, map(np.array, pairwise(edges)), seeds, strict=True))
     one_bin = partial(count_from_origin, program, data, cells, draws, max_events)
     mean, p_value, exhausted = np.zeros(observed.shape), np.ones(observed.shape), []
-    with Workers.of(workers) as pool, bar("Checking bins", len(tasks), progress) as advance:
+    with Workers.of(workers) as pool, bar("Checking bins", len(seeds), progress) as advance:
+        params = at_origins(process, shared, edges[:-1], pool)
+        tasks = zip(params, map(np.array, pairwise(edges)), seeds, strict=True)
         for index, part in enumerate(pool.map_short(one_bin, tasks)):
             mean[index] = part.counts[:, 0].mean(axis=0)
             p_value[index] = upper_tail(part.counts[:, 0], observed[index])

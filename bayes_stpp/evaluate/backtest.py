@@ -31,6 +31,7 @@ from bayes_stpp.predict.expectation import Expectation
 from bayes_stpp.predict.forecast import (
     PARAMETER_DRAWS,
     Future,
+    at_origins,
     continuing,
     count_future,
     warn_about,
@@ -214,7 +215,7 @@ def backtest(
             some = tasks[first:][:refit]
             starts = np.array([edges[0] for edges, _ in some])
             process = program.on(shown.between(starts[0], starts[-1]))
-            prepared = zip(process.at_origins(params, starts), some, strict=True)
+            prepared = zip(at_origins(process, params, starts, pool), some, strict=True)
             one = partial(_from_origin, program, shown, cells, cover, capture, draws, max_events)
             for part, ranking in pool.map_short(one, [(own, *task) for own, task in prepared]):
                 parts.append(part)

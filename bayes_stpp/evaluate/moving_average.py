@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import optimize, special
 
 from bayes_stpp.data.cells import Cells, total_cell
 from bayes_stpp.data.domain import Observation
@@ -124,10 +124,13 @@ def _dispersion(mean: Floats, counts: np.ndarray) -> float:
     """Return the negative binomial's likeliest shape; with nothing to judge by, Poisson's."""
     if not counts.size:
         return 1e6
+    distinct, repeats = np.unique(counts, return_counts=True)
 
     def loss(log_shape: float) -> float:
         shape = np.exp(log_shape)
-        return -stats.nbinom.logpmf(counts, shape, shape / (shape + mean + 1e-9)).sum()
+        pochhammer = special.gammaln(shape + distinct) - special.gammaln(shape)
+        spread = (shape + counts) * np.log1p((mean + 1e-9) / shape)
+        return spread.sum() + counts.sum() * log_shape - pochhammer @ repeats
 
     options = {"xatol": 0.02}
     return float(np.exp(optimize.minimize_scalar(loss, bounds=(-3, 12), options=options).x))

@@ -21,6 +21,7 @@ from bayes_stpp.infer.stock.draws import read_draws
 from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.workers.pool import WorkersLike
+from bayes_stpp.workers.task import one_thread
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,7 +139,8 @@ class Fit:
     @cached_property
     def quantities(self) -> dict[str, Derived]:
         """The learned parameters and all that is worked out from them, with their meanings."""
-        return groups.quantities(self.program, self.draws, self.seed)
+        with one_thread():
+            return groups.quantities(self.program, self.draws, self.seed)
 
     @cached_property
     def groups(self) -> dict[str, xr.Dataset]:

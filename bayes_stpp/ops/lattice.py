@@ -44,7 +44,7 @@ class Lattice:
         """Return Σ weights[node] · N(query; centre, scale² I) for each query."""
         keys, offsets = self._placed(queries)
         order, sums = np.argsort(keys), np.empty(len(queries))
-        sums[order] = _smooth(self._keys, weights, keys[order], offsets[order])
+        sums[order] = _smooth(self._keys, weights[None], keys[order], offsets[order])[0]
         return sums / (2 * math.pi * self.scale**2)
 
     def running(
@@ -53,13 +53,13 @@ class Lattice:
         """Return ``density`` where each query sees only the weights from ``first`` to ``stop``.
 
         ``node`` gives the node of each weight. The cost is linear if there are few ranges, and
-        those that begin differently do not overlap.
+        those that begin differently do not overlap. Several rows of weights give a row each.
         """
         keys, offsets = self._placed(queries)
-        order, sums = np.lexsort((keys, stop, first)), np.empty(len(queries))
-        ranges = first[order], stop[order]
-        sums[order] = _running(self._keys, node, weights, *ranges, keys[order], offsets[order])
-        return sums / (2 * math.pi * self.scale**2)
+        order, rows = np.lexsort((keys, stop, first)), np.atleast_2d(weights)
+        ranges, sums = (first[order], stop[order]), np.empty((len(rows), len(queries)))
+        sums[:, order] = _running(self._keys, node, rows, *ranges, keys[order], offsets[order])
+        return sums.reshape(*weights.shape[:-1], len(queries)) / (2 * math.pi * self.scale**2)
 
     def _placed(self, queries: Floats) -> tuple[Ints, Floats]:
         """Return each query's nearest node, and its offset from that in spacings."""
@@ -76,7 +76,8 @@ def _key(index: Ints) -> Ints:
 def _smooth(keys: Ints, weights: Floats, at_keys: Ints, offsets: Floats) -> Floats:
     """Queries come in the order of their keys, so the search in each column only moves on."""
     side, spread = 2 * _REACH + 1, 2.0 * NODES_PER_SCALE**2
-    sums, bells, reached = np.zeros(len(at_keys)), np.empty((2, side)), np.zeros(side, np.int64)
+    sums = np.zeros((len(weights), len(at_keys)))
+    bells, reached = np.empty((2, side)), np.zeros(side, np.int64)
     for query in range(len(at_keys)):
         for axis in range(2):  # A Gaussian's ratios from node to node are geometric.
             far = _REACH + offsets[query, axis]
@@ -90,15 +91,18 @@ def _smooth(keys: Ints, weights: Floats, at_keys: Ints, offsets: Floats) -> Floa
             while node + stride < len(keys) and keys[node + stride] < base:
                 node, stride = node + stride, 2 * stride
             node = reached[column] = count_below(keys, node, min(node + stride, len(keys)), base)
-            total, last = 0.0, node + side - 1
-            if last < len(keys) and keys[last] == base + side - 1:  # Every node is occupied.
-                for row in range(side):
-                    total += weights[np.uint64(node + row)] * bells[1, row]
-            else:
-                while node < len(keys) and keys[node] < base + side:
-                    total += weights[node] * bells[1, keys[node] - base]
-                    node += 1
-            sums[query] += total * bells[0, column]
+            last = node + side - 1
+            is_full = last < len(keys) and keys[last] == base + side - 1  # No node is empty.
+            for kind in range(len(weights)):
+                total, own = 0.0, node
+                if is_full:
+                    for row in range(side):
+                        total += weights[kind, np.uint64(node + row)] * bells[1, row]
+                else:
+                    while own < len(keys) and keys[own] < base + side:
+                        total += weights[kind, own] * bells[1, keys[own] - base]
+                        own += 1
+                sums[kind, query] += total * bells[0, column]
     return sums
 
 
@@ -106,7 +110,7 @@ def _smooth(keys: Ints, weights: Floats, at_keys: Ints, offsets: Floats) -> Floa
 def _running(
     keys: Ints, node: Ints, weights: Floats, first: Ints, stop: Ints, at_keys: Ints, offsets: Floats
 ) -> Floats:
-    sums, on_nodes = np.empty(len(at_keys)), np.zeros(len(keys))
+    sums, on_nodes = np.empty((len(weights), len(at_keys))), np.zeros((len(weights), len(keys)))
     low = opened = added = 0
     while low < len(at_keys):
         high = low + 1
@@ -114,12 +118,15 @@ def _running(
             high += 1
         if first[low] != opened:
             for point in range(opened, added):
-                on_nodes[node[point]] = 0.0
+                for kind in range(len(weights)):
+                    on_nodes[kind, node[point]] = 0.0
             opened = added = first[low]
         for point in range(added, stop[low]):
-            on_nodes[node[point]] += weights[point]
+            for kind in range(len(weights)):
+                on_nodes[kind, node[point]] += weights[kind, point]
         found = _smooth(keys, on_nodes, at_keys[low:high], offsets[low:high])
         for query in range(low, high):
-            sums[query] = found[query - low]
+            for kind in range(len(weights)):
+                sums[kind, query] = found[kind, query - low]
         added, low = stop[low], high
     return sums

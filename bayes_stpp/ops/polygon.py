@@ -127,10 +127,6 @@ class Boundary:
         inside = _mass(self._chords, self._skips, centres, np.full(len(first), side / 100)) > 0.5
         return side, distance * inside[np.searchsorted(labels, patches)]
 
-    def direct_mass(self, centres: Floats, scale: float) -> Floats:
-        """Integrate with no table, which would not repay its cost on a small polygon."""
-        return _mass(self._chords, self._skips, centres, np.full(len(centres), scale))
-
     @cached_property
     def _table(self) -> Floats:
         """Tabulate by scale, x and y. Blurring one narrow kernel's masses gives all wider ones'."""
@@ -229,34 +225,41 @@ def _bulge(line: Floats) -> tuple[float, float]:
 def _mass(chords: Floats, skips: Ints, centres: Floats, scales: Floats) -> Floats:
     mass = np.empty(len(centres))
     for point in range(len(centres)):
-        x, y, unit = centres[point, 0], centres[point, 1], 1 / scales[point]
-        angle, node = 0.0, 0
-        while node < len(chords):
-            ax, ay = (chords[node, 0] - x) * unit, (chords[node, 1] - y) * unit
-            bx, by = (chords[node, 2] - x) * unit, (chords[node, 3] - y) * unit
-            stray = chords[node, 4] * unit
-            length = math.sqrt((bx - ax) ** 2 + (by - ay) ** 2)
-            cross = ax * by - ay * bx
-            if length > 0:
-                height = cross / length
-                first = (ax * (bx - ax) + ay * (by - ay)) / length
-            else:
-                height, first = math.sqrt(ax * ax + ay * ay), 0.0
-            last = first + length
-            if height**2 + max(first, -last, 0.0) ** 2 > (_REACH + stray) ** 2:
-                angle += math.atan2(cross, ax * bx + ay * by)
-            elif stray < 1e-5 or (stray < 0.01 and length < 0.5):
-                # The sliver between line and chord is small enough to weigh at its middle.
-                middle = ((ax + bx) ** 2 + (ay + by) ** 2) / 4
-                angle += chords[node, 5] * unit**2 * math.exp(-middle / 2)
-                if length > 0:
-                    angle += _edge(height, first, last)
-            else:
-                node += 1
-                continue
-            node = skips[node]
-        mass[point] = min(max(angle / (2 * math.pi), 0.0), 1.0)
+        x, y = centres[point, 0], centres[point, 1]
+        mass[point] = mass_around(chords, skips, x, y, scales[point])
     return mass
+
+
+@njit(error_model="numpy")
+def mass_around(chords: Floats, skips: Ints, x: float, y: float, scale: float) -> float:
+    """Integrate one Gaussian over the polygon of a :attr:`Boundary.tree`."""
+    unit = 1 / scale
+    angle, node = 0.0, 0
+    while node < len(chords):
+        ax, ay = (chords[node, 0] - x) * unit, (chords[node, 1] - y) * unit
+        bx, by = (chords[node, 2] - x) * unit, (chords[node, 3] - y) * unit
+        stray = chords[node, 4] * unit
+        length = math.sqrt((bx - ax) ** 2 + (by - ay) ** 2)
+        cross = ax * by - ay * bx
+        if length > 0:
+            height = cross / length
+            first = (ax * (bx - ax) + ay * (by - ay)) / length
+        else:
+            height, first = math.sqrt(ax * ax + ay * ay), 0.0
+        last = first + length
+        if height**2 + max(first, -last, 0.0) ** 2 > (_REACH + stray) ** 2:
+            angle += math.atan2(cross, ax * bx + ay * by)
+        elif stray < 1e-5 or (stray < 0.01 and length < 0.5):
+            # The sliver between line and chord is small enough to weigh at its middle.
+            middle = ((ax + bx) ** 2 + (ay + by) ** 2) / 4
+            angle += chords[node, 5] * unit**2 * math.exp(-middle / 2)
+            if length > 0:
+                angle += _edge(height, first, last)
+        else:
+            node += 1
+            continue
+        node = skips[node]
+    return min(max(angle / (2 * math.pi), 0.0), 1.0)
 
 
 @njit(error_model="numpy")

@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from bayes_stpp.core.program import Program
 from bayes_stpp.data.domain import Observation
@@ -78,7 +78,7 @@ def _incomplete(counts: Floats) -> str | None:
     # Running totals from the last day backwards.
     seen, expected = np.nan_to_num(last)[::-1].cumsum(), (usual * ~np.isnan(last))[::-1].cumsum()
     shape = np.sqrt(np.arange(1, 8)) / excess
-    chance = stats.nbinom.cdf(seen, shape, shape / (shape + expected))
+    chance = special.betainc(shape, seen + 1, shape / (shape + expected))  # A negative binomial.
     if not ((chance < _CHANCE) & (seen < _INCOMPLETE * expected)).any():
         return None
     is_short = (last < usual - 1.5 * np.sqrt(usual + excess * usual**2))[::-1]
@@ -100,7 +100,7 @@ def _rising(counts: Floats) -> str | None:
         totals = recent.reshape(3, days).sum(axis=1)
         before, after = totals[:-1], totals[1:]
         # Steps from day to day hold the noise, and little of the trend.
-        dispersion = max(2 * np.median(np.diff(np.sqrt(recent)) ** 2) / stats.chi2.median(1), 1.0)
+        dispersion = max(2 * np.median(np.diff(np.sqrt(recent)) ** 2) / special.chdtri(1, 0.5), 1.0)
         errors = np.sqrt(dispersion * (before + after))
         if ((after > rise * before) & (after - before > _RISE_ERRORS * errors)).all():
             return (

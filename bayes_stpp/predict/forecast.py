@@ -1,6 +1,7 @@
 """Count forecasts: draw parameters, then a path that continues the observed history."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from bayes_stpp.data.clock import DurationLike, TimeLike
 from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.events import Events
 from bayes_stpp.data.window import is_quiet
+from bayes_stpp.distributions.process import Process
 from bayes_stpp.distributions.protocol import ProcessLike
 from bayes_stpp.errors import DataWarning, FitWarning, InputError, check_seed
 from bayes_stpp.intensities.paths import Draws
@@ -104,6 +106,15 @@ def continuing(
 ) -> ProcessLike:
     """Return the process on ``[start, end)``, shown nothing at or after its start."""
     return program.on(data.between(start, start).between(start, end))
+
+
+def at_origins(
+    process: ProcessLike, draws: Draws, origins: Floats, workers: Workers
+) -> Sequence[Draws]:
+    """Return draws to simulate from each origin, sharing out the work if the process can."""
+    if isinstance(process, Process):
+        return process.at_origins(draws, origins, workers)
+    return process.at_origins(draws, origins)
 
 
 def forecast(

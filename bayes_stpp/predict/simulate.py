@@ -132,7 +132,8 @@ def simulate(
         Window(starts, starts, process.data.window.end, process.data.window.gaps),
         process.table_of(value),
     )
-    table = table[window.holds(table.time, table.sequence)]
+    if horizon is not None:  # Any time between the record and the start was simulated too.
+        table = table[window.holds(table.time, table.sequence)]
     return process.data.domain.decode(table, window, process.data.sequences)
 
 

@@ -115,18 +115,23 @@ class Workers:
         self.close()
 
 
+def _free_cores() -> int:
+    """Count this machine's cores, up to torch's number of threads: so just one inside a task."""
+    threads = torch.get_num_threads()
+    # In another's worker process, the user shares out the work already.
+    if threads == 1 or multiprocessing.parent_process() is not None:
+        return 1
+    import loky
+
+    return min(threads, loky.cpu_count(), _MAX_CORES)  # loky knows a container's limit.
+
+
 class _Automatic(Workers):
-    """This machine's cores, up to torch's number of threads: so just one inside a task."""
+    """This machine's cores, for work that is long enough to repay them."""
 
     def __init__(self) -> None:
         super().__init__()
-        self._cores = min(torch.get_num_threads(), _MAX_CORES)
-        if multiprocessing.parent_process() is not None:  # The user shares out the work already.
-            self._cores = 1
-        if self._cores > 1:
-            import loky
-
-            self._cores = min(self._cores, loky.cpu_count())  # It knows a container's limit.
+        self._cores = _free_cores()
 
     def is_here(self, tasks: int) -> bool:
         return min(tasks, self._cores) < 2 or not can_fork()

@@ -57,6 +57,8 @@ def test_running_sums_are_those_of_each_range(seed):
         for query, low, high in zip(queries, first, stop, strict=True)
     ]
     found = lattice.running(lattice.node, weights, first, stop, queries)
+    both = lattice.running(lattice.node, np.stack([2 * weights, weights]), first, stop, queries)
+    np.testing.assert_allclose(both, [2 * found, found])
     np.testing.assert_allclose(found, expected, atol=1e-9)
 
 

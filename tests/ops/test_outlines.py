@@ -4,6 +4,7 @@ import shapely
 from scipy import special
 
 from bayes_stpp.ops.outlines import Outlines
+from bayes_stpp.ops.polygon import mass_around
 from bayes_stpp.ops.tiles import boundary_of
 from tests.support import REGION
 
@@ -20,5 +21,5 @@ def test_gaussians_in_polygons_match_other_formulas(scale, tolerance):
     for centre in np.vstack([corners, corners + rng.normal(0, scale, corners.shape)]):
         found = outlines.gaussians(centre[None], np.array([2.0]), scale) / 2
         box = np.diff(special.ndtr((np.array([[1, 0.5], [3, 2]]) - centre) / scale), axis=0).prod()
-        others = [boundary_of(shape).direct_mass(centre[None], scale)[0] for shape in (REGION, two)]
+        others = [mass_around(*boundary_of(shape).tree, *centre, scale) for shape in (REGION, two)]
         np.testing.assert_allclose(found, [box, *others], atol=tolerance)

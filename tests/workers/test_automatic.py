@@ -78,7 +78,8 @@ def test_warnings_errors_and_deaths_reach_the_caller(two_cores):
 
 
 @needs_forks
-def test_groups_and_backtests_do_not_depend_on_the_cores(two_cores, monkeypatch, tmp_path):
+def test_groups_and_backtests_do_not_depend_on_the_cores(monkeypatch, tmp_path):
+    monkeypatch.setattr(pool, "_free_cores", lambda: 2)
     frame = random_frame(400, days=24, space=True, dated=True)
     events = stpp.read_events(frame, region=REGION, crs="km")
     program = stpp.Hawkes(drift=True).bind(events.between(end="2021-03-15"))

@@ -87,14 +87,23 @@ class Pool:
     def __getstate__(self) -> dict[str, Any]:
         return without_caches(self) | {"_sums": {}}
 
+    def begins(self, other: "Pool") -> bool:
+        """Tell whether its anchors are the first of another pool's."""
+        return self._in_common(other) == len(self.time)
+
+    def _in_common(self, other: "Pool") -> int:
+        """Count the first anchors that two pools share."""
+        both = slice(min(len(other.time), len(self.time)))
+        same = (other.time[both] == self.time[both]) & (other.mark[both] == self.mark[both])
+        same &= (other.xy[both] == self.xy[both]).all(axis=1)
+        return int(np.append(same, False).argmin())
+
     def with_later(self, later: Table) -> "Pool":
         """Return the pool of the record and these events; this very one if it has just those."""
         record, pool = self._record, copy.copy(self)
         pool.time, pool.mark = np.append(record.time, later.time), np.r_[record.mark, later.mark]
-        pool.xy, both = np.vstack([record.xy, later.xy]), min(len(pool.time), len(self.time))
-        same = (pool.time[:both] == self.time[:both]) & (pool.mark[:both] == self.mark[:both])
-        same &= (pool.xy[:both] == self.xy[:both]).all(axis=1)
-        if (shared := int(np.append(same, False).argmin())) == len(self.time) == len(pool.time):
+        pool.xy = np.vstack([record.xy, later.xy])
+        if (shared := self._in_common(pool)) == len(self.time) == len(pool.time):
             return self
         # The allowance puts a time that is on an edge, but for rounding, after it.
         steps = np.arange(1, (later.time[-1] - record.edges[-1]) // record.step + 3) - 1e-9
@@ -153,10 +162,8 @@ class Pool:
             lattice, xy = self._lattice("training", scale), self.xy[len(known) :]
             seen = np.searchsorted(self._stage, self._stage[len(known) :])
             area, queries = 4 * math.pi * lattice.scale**2, (np.zeros_like(seen), seen, xy)
-            visits, east, north = (
-                area * lattice.running(lattice.node, values, *queries)
-                for values in (np.ones(len(self.time)), *self.xy.T.copy())
-            )
+            values = np.vstack([np.ones(len(self.time)), *self.xy.T])
+            visits, east, north = area * lattice.running(lattice.node, values, *queries)
             doubt = _OVER_CHANCE * area * (seen + 1) / self._region.area + _DOUBT
             weight = visits**2 / (visits**2 + doubt**2) / (1 + visits)
             middle = (np.column_stack([east, north]) + xy) / (1 + visits[:, None])
@@ -188,10 +195,10 @@ class Pool:
         opened = max(opened, len(self._record.edges)) if summed >= len(self._record.time) else 0
         first, within, sums, means = int(np.searchsorted(self._stage, opened)), {}, [], []
         for index, (name, scale) in enumerate(layers):
-            if (lattice := self._lattice(name, scale)) not in within:
-                nodes, node = np.unique(lattice.node[first:], return_inverse=True)
-                within[lattice] = inside(lattice.centres[nodes], lattice.scale), node
-            sample, (mass, node) = self.sample(name, scale), within[lattice]
+            if (key := (name == "recurring", scale)) not in within:
+                lattice = Lattice(self.centres(name, scale)[first:], self.widths[scale])
+                within[key] = inside(lattice.centres, lattice.scale), lattice.node
+            sample, (mass, node) = self.sample(name, scale), within[key]
             new = sample.members >= first
             column = node[sample.members[new] - first]
             entries = sample.weights[new] / mass.sum(axis=1)[column], (sample.cell[new], column)

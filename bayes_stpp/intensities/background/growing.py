@@ -79,11 +79,13 @@ class GrowingSurface(Mixture):
         self._pool = Pool(record, scales, region)
         #: The surface before any later event, and the one that was last grown from it.
         self._trained, self._last = self, self
+        #: The pool to grow from. One that runs past a backtest's origins serves them all.
+        self._longest = self._pool
         #: The events that it was last given, and what became of it.
         self._shown: tuple[Table, GrowingSurface] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_last": self, "_shown": None}
+        return super().__getstate__() | {"_last": self, "_longest": self._pool, "_shown": None}
 
     def given(self, events: Table) -> "GrowingSurface":
         trained = self._trained
@@ -96,10 +98,15 @@ class GrowingSurface(Mixture):
         later = events[events.time >= record.edges[-1]]
         if not (record.step and len(later)) or events.sequence[0] != events.sequence[-1]:
             return trained
-        if (pool := trained._last._pool.with_later(later)) is not trained._last._pool:
+        for scale in range(self._recurring):  # Found once here, they pass to every later pool.
+            trained._longest.centres("recurring", scale)
+        pool, last = trained._longest.with_later(later), trained._last._pool
+        if len(pool.time) != len(last.time) or not pool.begins(last):
             trained._last = grown = copy.copy(trained)
             grown._pool, grown.edges = pool, pool.edges
             grown._trained, grown._tiles = trained, trained._tiles
+            if not pool.begins(trained._longest):
+                trained._longest = pool
         return trained._last
 
     def weights(self, params: Params) -> Tensor:

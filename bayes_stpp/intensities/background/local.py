@@ -284,13 +284,7 @@ NO_DISTRICTS = Districts(
 
 
 class LocalPaths:
-    """The factors of simulated paths, whose drift takes in each path's own events.
-
-    Attributes
-    ----------
-    drift
-        ``[paths, units]``, in the current epoch.
-    """
+    """The factors of simulated paths, whose drift takes in each path's own events."""
 
     def __init__(
         self, level: LocalLevel, usual: Usual, launch: Launch, stage: Stage | None
@@ -315,22 +309,33 @@ class LocalPaths:
         epochs = self._now + np.arange(len(self._edges) + 1)
         rows, self._row = np.unique(level.usual_row(epochs, stage), return_inverse=True)
         self._usual = usual(draws, rows)
-        self._refresh()
         launch.watch(self._edges, self._observe)
 
-    def _refresh(self) -> None:
-        usual = self._usual[self._row[self._now - self._first]][self._launch.draw]
-        self.drift = self._level.drift(self._sd, self._recent, self._later, usual)
-        self._peak = (self.drift * self._cycle_peak).max(axis=1)
+    @cached_property
+    def drift(self) -> Floats:
+        """``[paths, units]``, in the current epoch."""
+        draw = self._launch.draw
+        distinct = own = np.arange(len(draw))
+        if self._now == self._first:  # The paths of one draw have not yet parted.
+            _, distinct, own = np.unique(draw, return_index=True, return_inverse=True)
+        usual = self._usual[self._row[self._now - self._first], draw[distinct]]
+        known = self._sd[distinct], self._recent[distinct], self._later[distinct]
+        return self._level.drift(*known, usual)[own]
+
+    @cached_property
+    def _peak(self) -> Floats:
+        return (self.drift * self._cycle_peak).max(axis=1)
 
     def _observe(self, events: Table, end: float) -> None:
-        self._arrived += self._level.counts(events, events.sequence, len(self._launch))
+        slot = events.sequence * self._level.size + self._level.locate(events)
+        np.add.at(self._arrived.reshape(-1), slot, 1.0)
         if end >= self._edges[0]:
             self._later += self._arrived * self._level.is_later(np.array(self._now))
             self._edges, self._now = np.append(self._edges[1:], np.inf), self._now + 1
             self._recent = self._recent * self._kept + self._arrived
             self._arrived = np.zeros_like(self._arrived)
-            self._refresh()
+            for stale in ("drift", "_peak"):
+                vars(self).pop(stale, None)
 
     def districts(self, time: Floats) -> tuple[Districts, Ints]:
         """Return the factors in the current epoch, and the stratum of each time."""

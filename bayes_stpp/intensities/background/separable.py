@@ -209,8 +209,9 @@ class BackgroundPaths(Paths):
 
     def dress(self, path: Ints, time: Floats) -> Table:
         """Draw marks and places for events at these times."""
-        bare = Table.of(time, sequence=path)
-        events = _tilted(self._mark, bare, self._marks)
+        events = Table.of_times(time) if len(self.launch) == 1 else Table.of(time, sequence=path)
+        if self._rates.shape[1] > 1:
+            events = _tilted(self._mark, events, self._marks)
         return events if self._surface is None else self._place(events)
 
     def _mark(self, events: Table) -> Table:
@@ -252,11 +253,14 @@ class BackgroundPaths(Paths):
         time = times_within(start, end, len(path), rng)
         if len(draw) == 1:  # A lone path may be long, and is far cheaper to sort now than later.
             time.sort()
-        kept = thin(totals[draw[path], self.slots.index(time) - first], bound[path], rng)
+        if last > first:
+            kept = thin(totals[draw[path], self.slots.index(time) - first], bound[path], rng)
+            path, time = path[kept], time[kept]
         if factors.local is None:
-            kept[kept] = budget.spend(path[kept])
-            return Step(self.dress(path[kept], time[kept]), integral)
-        events = self.dress(path[kept], time[kept])
+            if not (kept := budget.spend(path)).all():
+                path, time = path[kept], time[kept]
+            return Step(self.dress(path, time), integral)
+        events = self.dress(path, time)
         kept = thin(np.asarray(factors.at(events)), factors.local.max(axis=1)[events.sequence], rng)
         kept[kept] = budget.spend(events.sequence[kept])
         return Step(events[kept], integral)

@@ -7,7 +7,7 @@ set by empirical Bayes: it is the posterior mean, under a hyperprior that favour
 import math
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage, special
 
 from bayes_stpp.data.domain import Observation
 from bayes_stpp.intensities.background.calendar import CYCLES, weekday
@@ -59,7 +59,8 @@ def _weekly(wall: Floats, counts: Floats) -> Floats:
     # Square roots steady Poisson noise, and leave small relative changes at half their size.
     swing = 2 * (np.sqrt((counts + 0.375) / (running + 0.375)) - 1)
     typical = np.array([np.median(swing[day == own]) for own in range(7)])[day]
-    reach = _WILD * max(stats.median_abs_deviation(swing - typical, scale="normal"), 0.05)
+    deviations = np.abs(swing - typical - np.median(swing - typical))
+    reach = _WILD * max(np.median(deviations) / special.ndtri(0.75), 0.05)
     if counts.mean() > 3:
         swing = np.clip(swing, typical - reach, typical + reach)
     means = np.bincount(day, swing) / weeks

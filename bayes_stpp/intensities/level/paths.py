@@ -1,14 +1,18 @@
 """The adaptive level in simulation: each path's filter learns from that path's own counts."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
 from scipy import special
 
 from bayes_stpp.data.domain import Observation
+from bayes_stpp.data.stored import without_caches
 from bayes_stpp.data.window import Window
-from bayes_stpp.intensities.base import Intensity, Params
+from bayes_stpp.intensities.base import Intensity, Params, SplitTerms
 from bayes_stpp.intensities.level import filter, local_noise
 from bayes_stpp.intensities.level.adaptive import (
     AdaptiveLevel,
@@ -21,37 +25,73 @@ from bayes_stpp.intensities.level.likelihood import AdaptiveLikelihood, Filtered
 from bayes_stpp.intensities.paths import Draws, Launch, count_draws, params_at
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 from bayes_stpp.ops.gamma import draw_gamma_below, mean_below
+from bayes_stpp.workers.pool import Workers
 
 #: Draws that carry their level at an origin have entries whose names start with this.
 _PREFIX = "level at origin: "
+#: Workers take the draws this many at a time.
+_BATCH = 10
 
 
 def with_levels(
-    level: AdaptiveLevel, intensity: Intensity, data: Observation, draws: Draws, origins: Floats
+    level: AdaptiveLevel,
+    intensity: Intensity,
+    data: Observation,
+    draws: Draws,
+    origins: Floats,
+    workers: Workers | None = None,
 ) -> Sequence[Draws]:
     """Return the draws once for each origin, with the level that the events before it imply.
 
     The filter is causal, so one pass over the sequence serves every origin.
     """
-    # A sliver past the last origin gives its block a state, even if nothing of it has been seen.
-    end = float(np.nextafter(origins[-1], np.inf))
-    events = data.table[data.table.time < origins[-1]]
-    window = Window(data.window.since, np.array([origins[0]]), np.array([end]), data.window.gaps)
-    segments = level.segments(window, intensity.earliest, np.union1d(origins, window.gaps))
-    recorded = window.recorded(segments.start)
-    likelihood = AdaptiveLikelihood(level, intensity, segments, events, recorded)
-    terms = intensity.split_terms(events, events[:0], segments, likelihood.cells)
-    stops = np.searchsorted(segments.start, origins).tolist()
-    rows = []
-    with torch.no_grad():
-        for index in range(count_draws(draws)):
-            params = params_at(draws, index)
-            filtered = likelihood.filter(params, terms(params))
-            rows.append([_at(likelihood, filtered, params, stop) for stop in stops])
+    batches = [(first,) for first in range(0, count_draws(draws), _BATCH)]
+    passes = _Passes(level, intensity, data, draws, origins)
+    parts = list((workers or Workers()).map_short(passes.batch, batches))
+    known = {_PREFIX + name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return [
-        {**draws, **{_PREFIX + name: np.array([at[name] for at in row]) for name in row[0]}}
-        for row in zip(*rows, strict=True)
+        {**draws, **{name: values[:, origin] for name, values in known.items()}}
+        for origin in range(len(origins))
     ]
+
+
+@dataclass(frozen=True, eq=False)
+class _Passes:
+    """The filter's passes up to the last origin, one for each draw."""
+
+    level: AdaptiveLevel
+    intensity: Intensity
+    data: Observation
+    draws: Draws
+    origins: Floats
+
+    def __getstate__(self) -> dict[str, Any]:
+        return without_caches(self)
+
+    @cached_property
+    def _prepared(self) -> tuple[AdaptiveLikelihood, SplitTerms, list[int]]:
+        level, intensity, origins = self.level, self.intensity, self.origins
+        whole = self.data.window
+        # A sliver past the last origin gives its block a state, even if none of it has been seen.
+        end = np.nextafter(origins[-1:], np.inf)
+        events = self.data.table[self.data.table.time < origins[-1]]
+        window = Window(whole.since, origins[:1], end, whole.gaps)
+        segments = level.segments(window, intensity.earliest, np.union1d(origins, window.gaps))
+        recorded = window.recorded(segments.start)
+        likelihood = AdaptiveLikelihood(level, intensity, segments, events, recorded)
+        terms = intensity.split_terms(events, events[:0], segments, likelihood.cells)
+        return likelihood, terms, np.searchsorted(segments.start, origins).tolist()
+
+    def batch(self, first: int) -> dict[str, Floats]:
+        """Return what is known at each origin, ``[draws, origins, ...]``, for one batch."""
+        likelihood, terms, stops = self._prepared
+        rows = []
+        with torch.no_grad():
+            for index in range(count_draws(self.draws))[first : first + _BATCH]:
+                params = params_at(self.draws, index)
+                filtered = likelihood.filter(params, terms(params))
+                rows.append([_at(likelihood, filtered, params, stop) for stop in stops])
+        return {name: np.array([[at[name] for at in row] for row in rows]) for name in rows[0][0]}
 
 
 def _at(
