@@ -6,18 +6,57 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 
-def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    """Return the median wall time in seconds, and the last result."""
-    seconds = []
+@dataclass(frozen=True)
+class Cost:
+    """Seconds on the clock, and of CPU in this process and any that it has waited for."""
+
+    wall: float
+    cpu: float
+
+    @classmethod
+    def so_far(cls) -> "Cost":
+        """Read both clocks."""
+        children = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return cls(time.perf_counter(), time.process_time() + children.ru_utime + children.ru_stime)
+
+    def __add__(self, other: "Cost") -> "Cost":
+        return Cost(self.wall + other.wall, self.cpu + other.cpu)
+
+    def __sub__(self, other: "Cost") -> "Cost":
+        return Cost(self.wall - other.wall, self.cpu - other.cpu)
+
+    def __truediv__(self, count: float) -> "Cost":
+        return Cost(self.wall / count, self.cpu / count)
+
+
+def median(costs: list[Cost]) -> Cost:
+    """Take the median of each clock."""
+    return Cost(statistics.median(c.wall for c in costs), statistics.median(c.cpu for c in costs))
+
+
+def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Cost, Any]:
+    """Return the median cost, and the last result."""
+    costs = []
     for _ in range(repeats):
-        began = time.perf_counter()
+        began = Cost.so_far()
         result = work()
-        seconds.append(time.perf_counter() - began)
-    return statistics.median(seconds), result
+        costs.append(Cost.so_far() - began)
+    return median(costs), result
+
+
+def to_json(figures: Any) -> str:
+    """Write figures that may hold costs."""
+    return json.dumps(figures, default=asdict)
+
+
+def from_json(text: str) -> Any:
+    """Undo :func:`to_json`."""
+    return json.loads(text, object_hook=lambda d: Cost(**d) if set(d) == {"wall", "cpu"} else d)
 
 
 def peak_gb() -> float:
@@ -33,4 +72,4 @@ def serve(*tasks: Callable[..., dict[str, Any]]) -> None:
     """Run the task that the command line names, and print its figures as a last line of JSON."""
     task = {task.__name__: task for task in tasks}[sys.argv[1]]
     figures = task(**json.loads(sys.argv[2]))
-    print("\n" + json.dumps({"gb": peak_gb()} | figures))
+    print("\n" + to_json({"gb": peak_gb()} | figures))

@@ -30,7 +30,7 @@ def _model(path: str, region: str, years: int = 1) -> Any:
     return Hawkes_Model(events, areas, years * _YEAR, cox_background=True, **priors)
 
 
-def fit(path: str, region: str, steps: int, samples: str) -> dict[str, float]:
+def fit(path: str, region: str, steps: int, samples: str) -> dict[str, Any]:
     """Fit 2022, and keep the draws for :func:`score`."""
 
     def work() -> Any:
@@ -44,14 +44,14 @@ def fit(path: str, region: str, steps: int, samples: str) -> dict[str, float]:
     return figures
 
 
-def score(path: str, region: str, samples: str) -> dict[str, float]:
+def score(path: str, region: str, samples: str) -> dict[str, Any]:
     """Score 2023. Later versions of NumPyro than 0.13.2 give the training value here."""
     model, test = _model(path, region), _events(path, 2023)
     model.samples = dict(np.load(samples))
     return {"score": float(model.log_expected_likelihood(test)) / len(test) - _LOG_UNITS}
 
 
-def step(path: str, region: str, years: int) -> dict[str, float]:
+def step(path: str, region: str, years: int) -> dict[str, Any]:
     """Time one step of SVI as the difference between two runs, which leaves out compiling."""
     model = _model(path, region, years)
     _, short, long = (

@@ -2,6 +2,8 @@
 
 import gzip
 import json
+from itertools import islice
+from typing import Any
 
 import torch
 from easy_tpp.config_factory import DataSpecConfig, ModelConfig
@@ -23,10 +25,10 @@ def _loader(path: str, shuffle: bool) -> tuple[torch.utils.data.DataLoader, int]
     return get_data_loader(data, "torch", tokenizer, batch_size=64, shuffle=shuffle), types
 
 
-def train(folder: str, epochs: int, settings: dict[str, int]) -> dict[str, float]:
-    """Train for some epochs, with ``settings`` in place of its defaults; score the test set."""
+def train(folder: str, batches: int | None, settings: dict[str, int]) -> dict[str, Any]:
+    """Train for an epoch or its first ``batches``, with other ``settings``; score the test set."""
     torch.manual_seed(0)
-    batches, types = _loader(f"{folder}/train.json.gz", shuffle=True)
+    loader, types = _loader(f"{folder}/train.json.gz", shuffle=True)
     config = ModelConfig.parse_from_yaml_config({"gpu": -1} | settings)
     config.num_event_types = config.pad_token_id = types
     config.num_event_types_pad = types + 1
@@ -35,20 +37,19 @@ def train(folder: str, epochs: int, settings: dict[str, int]) -> dict[str, float
 
     def work() -> int:
         seen = 0
-        for _ in range(epochs):
-            for batch in batches:
-                loss, count = model.loglike_loss(tuple(batch.values()))
-                optimizer.zero_grad()
-                (loss / count).backward()
-                optimizer.step()
-                seen += int(count)
+        for batch in islice(loader, batches):
+            loss, count = model.loglike_loss(tuple(batch.values()))
+            optimizer.zero_grad()
+            (loss / count).backward()
+            optimizer.step()
+            seen += int(count)
         return seen
 
     seconds, seen = timed(work)
     model.eval()
     with torch.no_grad():
         test = _loader(f"{folder}/test.json.gz", shuffle=False)[0]
-        parts = [model.loglike_loss(tuple(batch.values())) for batch in test]
+        parts = [model.loglike_loss(tuple(batch.values())) for batch in islice(test, batches)]
     score = -sum(float(loss) for loss, _ in parts) / sum(int(count) for _, count in parts)
     return {"seconds": seconds, "per_event": seconds / seen, "score": score}
 

@@ -16,7 +16,7 @@ def _hawkes_rs(types: int) -> tuple[Any, Any]:
     return multivariate, multivariate.Parameters(rates, matrix, DECAY)
 
 
-def hawkes_rs(path: str, types: int) -> dict[str, float]:
+def hawkes_rs(path: str, types: int) -> dict[str, Any]:
     """Time the gradient, the fit and a simulation."""
     (time, mark, span), (library, params) = load(path), _hawkes_rs(types)
     events = time if types == 1 else [time[mark == kind] for kind in range(types)]
@@ -33,7 +33,7 @@ def hawkes_rs(path: str, types: int) -> dict[str, float]:
     }
 
 
-def intensify(path: str, types: int) -> dict[str, float]:
+def intensify(path: str, types: int) -> dict[str, Any]:
     """Time the compiled gradient, and the fit of one type.
 
     With several types a free decay means one for each pair, and the fit takes too long.
@@ -58,7 +58,7 @@ def intensify(path: str, types: int) -> dict[str, float]:
     return figures | {"fitted": result.log_likelihood / len(time)}
 
 
-def tick(path: str, types: int) -> dict[str, float]:
+def tick(path: str, types: int) -> dict[str, Any]:
     """Time a simulation."""
     from tick.hawkes import SimuHawkesExpKernels
 

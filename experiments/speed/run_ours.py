@@ -15,16 +15,7 @@ from bayes_stpp.ops.arrays import tensor
 warnings.simplefilter("ignore", UserWarning)
 
 
-def compile_loops() -> dict[str, float]:
-    """Fill numba's cache, which the first use after installing does once."""
-    for options in ({"region": (0, 0, 5, 5), "crs": "km"}, {}):
-        blank = stpp.empty_events("2020-01-01", "30d", **options)
-        events = stpp.simulate(stpp.Hawkes(priors={"rate": 5, "branching": 0.3}), blank)
-        stpp.forecast(stpp.fit("hawkes", events, "map", steps=3), horizon="2d", draws=4)
-    return {}
-
-
-def exponential(path: str, types: int, span: float) -> dict[str, float]:
+def exponential(path: str, types: int, span: float) -> dict[str, Any]:
     """Simulate and save the events that every library is given; time the gradient and the fit."""
     rates, matrix = (values.squeeze().tolist() for values in truth(types))
     true = {"rate": rates, "branching": matrix, "time_scale": 1 / DECAY}
@@ -48,7 +39,7 @@ def _shootings(path: str, region: str) -> tuple[stpp.Model, stpp.Events]:
     return model, stpp.read_events(path, region=region).between("2022-01-01", "2024-01-01")
 
 
-def cox_hawkes(path: str, region: str, **options: Any) -> dict[str, float]:
+def cox_hawkes(path: str, region: str, **options: Any) -> dict[str, Any]:
     """Fit 2022 by SVI, and score 2023."""
     model, events = _shootings(path, region)
     train, test = events.split("2023-01-01")
@@ -56,28 +47,28 @@ def cox_hawkes(path: str, region: str, **options: Any) -> dict[str, float]:
     return {"seconds": seconds, "gb": peak_gb(), "score": float(stpp.score(fit, test))}
 
 
-def step(path: str, region: str) -> dict[str, float]:
+def step(path: str, region: str, steps: int) -> dict[str, Any]:
     """Time one step of SVI as the difference between two runs, which leaves out the set-up."""
     model, events = _shootings(path, region)[0], stpp.read_events(path, region=region)
     start = stpp.fit(model, events, "map")
     _, short, long = (
         timed(lambda n=n: stpp.fit(model, events, "svi", init=start, steps=n))
-        for n in (10, 10, 300)
+        for n in (10, 10, steps)
     )
-    steps = long[1].diagnostics["steps"] - short[1].diagnostics["steps"]
-    return {"seconds": (long[0] - short[0]) / steps, "events": len(events)}
+    extra = long[1].diagnostics["steps"] - short[1].diagnostics["steps"]
+    return {"seconds": (long[0] - short[0]) / extra, "events": len(events)}
 
 
-def attention(folder: str) -> dict[str, float]:
-    """Train with the default settings, and score the test set."""
+def attention(folder: str, **options: Any) -> dict[str, Any]:
+    """Train the default network to a point estimate, as AttNHP is, and score the test set."""
     train, test = (stpp.read_events(f"{folder}/{part}.json.gz") for part in ("train", "test"))
-    seconds, fit = timed(lambda: stpp.fit("attention", train))
+    seconds, fit = timed(lambda: stpp.fit("attention", train, "map", **options))
     epochs = len(fit.losses) / len(fit.model.batches(fit.program, fit.options["batch_size"]))
     figures = {"seconds": seconds, "per_event": seconds / (epochs * len(train)), "epochs": epochs}
     return figures | {"gb": peak_gb(), "score": float(stpp.score(fit, test))}
 
 
-def million(events: int) -> dict[str, Any]:
+def million(events: int, **options: Any) -> dict[str, Any]:
     """Fit the default model by SVI to a simulated city of 20 × 20 km with 1,000 events a day."""
     days, rng = events / 1000, np.random.default_rng(0)
     true = {"branching": 0.3, "time_scale": 0.5, "space_scale": 0.05}
@@ -94,7 +85,7 @@ def million(events: int) -> dict[str, Any]:
     frame = pd.DataFrame(np.concatenate(found), columns=["time", "x", "y"])
     frame["time"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(frame["time"], unit="D")
     data = stpp.read_events(frame, region=(0, 0, 20, 20), crs="km")
-    seconds, fit = timed(lambda: stpp.fit("hawkes", data, "svi"))
+    seconds, fit = timed(lambda: stpp.fit("hawkes", data, "svi", **options))
     means = (f"{name} {fit.draws[name].mean():.3f} (truth {value})" for name, value in true.items())
     return {
         "seconds": seconds,
@@ -103,13 +94,13 @@ def million(events: int) -> dict[str, Any]:
     }
 
 
-def paths(path: str, region: str) -> dict[str, float]:
+def paths(path: str, region: str, start: str) -> dict[str, Any]:
     """Forecast a week of assaults by day and area, from a fit to the year before."""
-    events = stpp.read_events(path, region=region, start="2018-01-01", end="2019-01-01")
+    events = stpp.read_events(path, region=region, start=start, end="2019-01-01")
     fit = stpp.fit("hawkes", events, "svi", steps=100)
     options = {"horizon": "7d", "every": "1d", "by": region, "draws": 1000}
     return {"seconds": timed(lambda: stpp.forecast(fit, **options), 3)[0]}
 
 
 if __name__ == "__main__":
-    serve(compile_loops, exponential, cox_hawkes, step, attention, million, paths)
+    serve(exponential, cox_hawkes, step, attention, million, paths)

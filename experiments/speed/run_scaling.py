@@ -1,4 +1,4 @@
-"""How each model's gradient grows, for ten times the events over ten times the span."""
+"""How each model's set-up and gradient grow, for ten times the events over ten times the span."""
 
 import tracemalloc
 import warnings
@@ -12,13 +12,19 @@ from measure import serve, timed
 import bayes_stpp as stpp
 from bayes_stpp.core.registry import model_class
 from bayes_stpp.infer.objective import Objective
+from experiments.etas import scale
 
 warnings.simplefilter("ignore", UserWarning)
 _A_DAY, _SITES = 50, 20
+#: Aftershock sequences, with about as many events as the other models have in a tenth of the days.
+_CLUSTERED = "etas-clustered"
 
 
 def _events(name: str, days: int) -> stpp.Events:
-    """Make uniform events of the kind that a model takes."""
+    """Make events of the kind that a model takes: uniform, unless they are to be clustered."""
+    if name == _CLUSTERED:
+        blank = stpp.empty_events(0, 10 * days, region="0,0,100,100", crs="km")
+        return stpp.simulate(stpp.load_model(scale.MODEL, priors=scale.TRUTH), blank)
     rng, count = np.random.default_rng(0), _A_DAY * days
     start = pd.Timestamp("2020-01-01")
     frame = pd.DataFrame({"time": start + pd.to_timedelta(rng.uniform(0, days, count), unit="D")})
@@ -43,16 +49,22 @@ def _events(name: str, days: int) -> stpp.Events:
     return stpp.read_events(frame, region=(0, 0, 10, 10), crs="km", **magnitudes)
 
 
-def _cost(name: str, days: int, scalars: dict[str, torch.Tensor]) -> tuple[float, int]:
-    """Return the seconds of one gradient, and the bytes for it and its set-up.
-
-    The bytes are the peak of NumPy's and numba's arrays, plus the tensors kept for the gradient.
-    """
-    program = stpp.load_model(name).bind(_events(name, days))
+def _set_up(name: str, events: stpp.Events, scalars: dict[str, Any]) -> tuple[Objective, Any]:
+    """Bind the model and take a first gradient; return the objective and its point."""
+    program = (scale.MODEL if name == _CLUSTERED else stpp.load_model(name)).bind(events)
     start = program.starts()[0]
     # Default scales grow with the span, so the shorter span's serve both.
     start |= {key: scalars.setdefault(key, v) for key, v in start.items() if not v.dim()}
     start = {key: program.parameters[key].inside(value) for key, value in start.items()}
+    objective = Objective(program, batch_size=10**9)
+    point = objective.unconstrain(start)
+    if not np.isfinite(objective(point)[0]):
+        raise objective.failure(point)
+    return objective, point
+
+
+def _bytes(name: str, events: stpp.Events, scalars: dict[str, Any]) -> int:
+    """Return the peak of NumPy's and numba's arrays, plus the tensors kept for the gradient."""
     kept: dict[int, int] = {}
 
     def keep(value: torch.Tensor) -> torch.Tensor:
@@ -60,24 +72,26 @@ def _cost(name: str, days: int, scalars: dict[str, torch.Tensor]) -> tuple[float
         return value
 
     tracemalloc.start()
-    objective = Objective(program, batch_size=10**9)
-    point = objective.unconstrain(start)
     with torch.autograd.graph.saved_tensors_hooks(keep, lambda value: value):
-        if not np.isfinite(objective(point)[0]):
-            raise objective.failure(point)
+        _set_up(name, events, scalars)
     size = tracemalloc.get_traced_memory()[1] + sum(kept.values())
     tracemalloc.stop()
-    return timed(lambda: objective(point), 5)[0], size
+    return size
 
 
-def growth(names: list[str] | None, days: int) -> dict[str, Any]:
-    """Return each model's ratios of time and of memory."""
-    found = {}
-    for name in names or stpp.model_names():
-        _cost(name, 15, {})  # Imports and compiling must not count towards the smaller case.
-        scalars: dict[str, torch.Tensor] = {}
-        found[name] = [_cost(name, span, scalars) for span in (days, 10 * days)]
-    return {"models": found, "events": _A_DAY * days}
+def _costs(name: str, days: int, scalars: dict[str, Any]) -> dict[str, Any]:
+    events = _events(name, days)
+    set_up, (objective, point) = timed(lambda: _set_up(name, events, scalars))
+    gradient = timed(lambda: objective(point), 9)[0]
+    size = _bytes(name, events, scalars)
+    return {"events": len(events), "set-up": set_up, "gradient": gradient, "bytes": size}
+
+
+def growth(name: str, days: int) -> dict[str, Any]:
+    """Return a model's costs on a span, and on ten times that."""
+    _costs(name, 15, {})  # Imports and compiled code must not count towards the smaller case.
+    scalars: dict[str, Any] = {}
+    return {"small": _costs(name, days, scalars), "large": _costs(name, 10 * days, scalars)}
 
 
 if __name__ == "__main__":
