@@ -181,15 +181,14 @@ def _by_block(
 
 
 def _provenance(fit: "Fit") -> dict[str, str]:
-    """Say what made the draws. The built-in SVI is not Pyro's, though the NUTS is."""
+    """Say what made the draws. The built-in SVI and NUTS are not Pyro's."""
     attributes = {"method": fit.method, "layout": _LAYOUT}
     if fit.is_point:
         attributes["note"] = "a point estimate, not a posterior"
     if fit.guide is not None:
         attributes["guide"] = fit.guide
     if fit.method != EXTERNAL:
-        by_pyro = fit.method == "nuts" or fit.guide is not None
-        attributes["inference_library"] = "pyro" if by_pyro else "bayes_stpp"
+        attributes["inference_library"] = "bayes_stpp" if fit.guide is None else "pyro"
     return attributes
 
 

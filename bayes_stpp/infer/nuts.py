@@ -1,74 +1,38 @@
-"""Pyro's No-U-Turn sampler, run in the coordinates that whiten the posterior at its mode."""
+"""Chains of the No-U-Turn sampler, in coordinates where a quickly fitted guide is standard."""
 
 import copy
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
-import pyro
-import torch
 import xarray as xr
-from pyro.infer import NUTS
-from torch import Tensor
 
 from bayes_stpp.core.program import Program
 from bayes_stpp.infer.checkpoint import Checkpoint
 from bayes_stpp.infer.mode import find_mode
+from bayes_stpp.infer.no_u_turn import Sampler, Statistics
 from bayes_stpp.infer.objective import Objective
 from bayes_stpp.infer.options import Options, Result
+from bayes_stpp.infer.variational.normal_guide import NormalGuide
+from bayes_stpp.infer.variational.standardised import Standardised
+from bayes_stpp.infer.variational.training import Training
 from bayes_stpp.infer.warp import Warp
 from bayes_stpp.infer.whitening import Whitening
-from bayes_stpp.ops.arrays import Floats, tensor
+from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.ops.caches import import_arviz
 from bayes_stpp.progress import bar
 
 _DRAWS = 400
-_MAX_TREE_DEPTH = 8
-_STATS: dict[str, type] = {"lp": float, "energy": float, "diverging": bool}
-_STATS |= {"acceptance_rate": float, "step_size": float, "n_steps": int}
+#: The guide takes at most so many steps for each of a chain's warm-up.
+_GUIDE_STEPS = 2
+#: A start at which the density vanishes is brought halfway to the centre, so many times at most.
+_HALVINGS = 30
+_STATS: dict[str, type] = Statistics.__annotations__
 _CHAIN_KEY = b"chain"
 #: Vehtari et al., "Rank-normalization, folding, and localization", ask for R-hat under 1.01. Among
 #: dozens of parameters one passes that by chance, so the alarm is set a little higher.
 HIGHEST_R_HAT, MIN_ESS_PER_CHAIN = 1.02, 50
-
-
-class _Energy(torch.autograd.Function):
-    """Hands Pyro a value and a gradient that are already known."""
-
-    @staticmethod
-    def forward(ctx: Any, whitened: Tensor, value: float, gradient: Floats) -> Tensor:
-        ctx.gradient = torch.from_numpy(gradient)
-        return tensor(value)
-
-    @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:
-        return cotangent * ctx.gradient, None, None
-
-
-class _Kernel(NUTS):
-    """NUTS that reports the statistics of each transition, which Pyro keeps to itself."""
-
-    def _sample_r(self, name: str) -> Any:
-        momentum, unscaled = super()._sample_r(name)
-        if name.startswith("r_t="):
-            self._energy = float(self._kinetic_energy(unscaled) + self._fetch_from_cache()[1])
-        return momentum, unscaled
-
-    def transition(self, state: dict[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        divergences = len(self._divergences)
-        mean_before = self._mean_accept_prob
-        step_size = self.step_size
-        state = self.sample(state)
-        averaged = self._t - self._warmup_steps
-        return state, {
-            "lp": -float(self._fetch_from_cache()[1]),
-            "energy": self._energy,
-            "diverging": len(self._divergences) > divergences,
-            "acceptance_rate": mean_before + averaged * (self._mean_accept_prob - mean_before),
-            "step_size": step_size,
-        }
 
 
 def run(
@@ -83,8 +47,12 @@ def run(
     whitening = Whitening.at(objective, mode.point, rng, progress)
     if options.optimizer == "lbfgs":
         objective = whitening.unskewed(objective)
+    training = Training(objective, whitening, rng)
+    with bar("Fitting a guide", None, progress) as advance:
+        training.run(_GUIDE_STEPS * options.warmup, advance)
     draws = options.draws or _DRAWS
-    chain = partial(_chain, objective.program, objective.warp, whitening, options, draws)
+    coordinates = objective.warp, whitening, training.guide
+    chain = partial(_chain, objective.program, *coordinates, options, draws)
     tasks = [(generator,) for generator in rng.spawn(options.chains)]
     steps = options.warmup + draws
     workers = objective.workers
@@ -124,6 +92,7 @@ def _chain(
     program: Program,
     warp: Warp | None,
     whitening: Whitening,
+    guide: NormalGuide,
     options: Options,
     draws: int,
     rng: np.random.Generator,
@@ -133,35 +102,23 @@ def _chain(
     """Return a row for each draw: its statistics, then its unconstrained parameters."""
     # A copy has no caches, so that the chain cannot depend on what this process did before.
     objective = Objective(copy.copy(program), options.batch_size, checkpoint).warped(warp)
-
-    def energy(state: dict[str, Tensor]) -> Tensor:
-        value, gradient = objective(whitening.to_unconstrained(state["whitened"].detach().numpy()))
-        return _Energy.apply(state["whitened"], value, whitening.times(gradient))
-
-    whitened = 1.5 * rng.standard_normal(objective.size)
-    while objective(whitening.to_unconstrained(whitened)).loss == np.inf:
-        whitened /= 2
-    kernel = _Kernel(
-        potential_fn=energy,
-        step_size=0.3,
-        target_accept_prob=options.target_accept,
-        max_tree_depth=_MAX_TREE_DEPTH,
-    )
-    kernel.initial_params = state = {"whitened": tensor(whitened)}
-    points = []
+    target = Standardised(objective, whitening, guide)
+    start = 1.5 * rng.standard_normal(objective.size)
+    for _ in range(_HALVINGS):
+        if target.energy(start)[0] < np.inf:
+            break
+        start /= 2
+    else:
+        raise objective.failure(target.to_unconstrained(start))
+    sampler = Sampler(target.energy, start, rng)
+    sampler.warm_up(options.warmup, options.target_accept, advance)
     stats = []
-    with torch.random.fork_rng(devices=[]), pyro.validation_enabled(False):
-        torch.default_generator.manual_seed(int(rng.integers(2**62)))
-        kernel.setup(options.warmup)
-        for step in range(options.warmup + draws):
-            evaluations = objective.evaluations
-            state, statistics = kernel.transition(state)
-            advance()
-            if step >= options.warmup:
-                points.append(state["whitened"].numpy())
-                statistics["n_steps"] = objective.evaluations - evaluations
-                stats.append([float(statistics[name]) for name in _STATS])
-    return np.hstack([stats, whitening.to_unconstrained(np.array(points))])
+    points = []
+    for _ in range(draws):
+        stats.append(sampler.transition())
+        points.append(sampler.state.point)
+        advance()
+    return np.hstack([stats, target.to_unconstrained(np.array(points))])
 
 
 def convergence(samples: Mapping[str, Floats]) -> dict[str, tuple[Floats, Floats]]:

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +18,8 @@ from bayes_stpp.errors import FitError, listing
 from bayes_stpp.infer.checkpoint import Checkpoint
 from bayes_stpp.infer.unconstrained import UnconstrainedPrior
 from bayes_stpp.infer.warp import Warp
-from bayes_stpp.ops.adjoint import by_hand
 from bayes_stpp.ops.arrays import Bools, Floats, tensor
+from bayes_stpp.ops.replay.replayed import Replayed
 from bayes_stpp.workers.pool import Workers
 
 #: The number of the batch that stands for the pilot, and the events that it holds.
@@ -30,6 +30,8 @@ _DEFAULT_SPREAD = 0.1
 #: learn one by heart. Each is prepared once, so they are fewer on large data.
 _SPREADINGS = 16
 _MAX_SPREAD_EVENTS = 100_000
+#: So few evaluations would not repay recording them for replay.
+_UNRECORDED = 10
 
 
 class Evaluation(NamedTuple):
@@ -51,7 +53,7 @@ class Objective:
     random_quadrature
         Whether each call estimates the density on fresh nodes, seeded by ``evaluations``.
     warp
-        If there is one, vectors pass through it first; see :meth:`warped`.
+        If there is one, arrays pass through it first; see :meth:`warped`. Tensors never do.
     """
 
     def __init__(
@@ -73,6 +75,7 @@ class Objective:
         self.sites = self._prior.sites
         self.size = self._prior.size
         self.evaluations = 0
+        self._replays: dict[tuple[int | None, bool], Replayed] = {}
         self.warp: Warp | None = None
 
     def warped(self, warp: Warp | None) -> "Objective":
@@ -145,12 +148,7 @@ class Objective:
 
         For the batch ``PILOT``, it is the density of the pilot's events alone.
         """
-        log_slope = None
-        if self.warp is not None:
-            free, log_slope = by_hand(self.warp.with_jacobian, free)
         learned, log_prior = self._prior(free, jacobian)
-        if log_slope is not None and jacobian:
-            log_prior = log_prior + log_slope
         params = self._fixed | learned
         if self.program.coupling is not None:
             log_prior = log_prior + self.program.coupling(params)
@@ -198,16 +196,44 @@ class Objective:
         self.checkpoint.record(free.tobytes(), np.append(*evaluation))
         return evaluation
 
-    def _evaluate(self, unconstrained: Floats, batch: int | None, jacobian: bool) -> Evaluation:
-        point = tensor(unconstrained).requires_grad_()
-        gradient = np.zeros(self.size)
-        with self._nodes(), torch.enable_grad():
-            loss = -self.log_joint(point, batch, jacobian)
-            if loss.isfinite() and self.size:
-                gradient = torch.autograd.grad(loss, point)[0].numpy()
-        if loss.isfinite() and np.isfinite(gradient).all():
-            return Evaluation(loss.item(), gradient)
-        return Evaluation(math.inf, np.zeros(self.size))
+    def log_joints(self, points: Floats) -> Floats:
+        """Return the log density at each of some vectors; -inf where it is not a number."""
+        replay = Replayed(lambda point: [self.log_joint(point)])
+        evaluate = replay if len(points) > _UNRECORDED else replay.in_torch
+        with torch.no_grad():
+            values = np.array([evaluate(point)[0] for point in self.unwarped(points)])
+        if self.warp is not None:
+            values = values + self.warp.log_jacobian(points)
+        return np.where(np.isnan(values), -np.inf, values)
+
+    def _evaluate(self, free: Floats, batch: int | None, jacobian: bool) -> Evaluation:
+        if not self.random_quadrature and self._is_whole(batch):
+            batch = None  # They can share a recording.
+        if (batch, jacobian) not in self._replays:
+            function = partial(self._loss_and_gradient, batch, jacobian)
+            self._replays[batch, jacobian] = Replayed(function)
+        replay = self._replays[batch, jacobian]
+        is_replayed = self.evaluations > _UNRECORDED and not self.random_quadrature
+        with self._nodes():
+            loss, gradient = (replay if is_replayed else replay.in_torch)(self.unwarped(free))
+        if not (np.isfinite(loss) and np.isfinite(gradient).all()):
+            return Evaluation(math.inf, np.zeros(self.size))
+        if self.warp is not None:
+            loss = loss - self.warp.log_jacobian(free)
+            gradient = self.warp.pull_back(free, gradient)
+        return Evaluation(float(loss), gradient)
+
+    def _is_whole(self, batch: int | None) -> bool:
+        return self._part(batch)[0] is self.program.process
+
+    def _loss_and_gradient(
+        self, batch: int | None, jacobian: bool, point: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            loss = -self.log_joint(point.requires_grad_(), batch, jacobian)
+            if not (loss.isfinite() and self.size):
+                return loss, torch.zeros_like(point)
+            return loss, torch.autograd.grad(loss, point)[0]
 
     def failure(self, free: Floats) -> FitError:
         """Name the term that is not finite at a point."""

@@ -1,51 +1,35 @@
 """Stochastic variational inference with a normal guide that keeps correlations.
 
 The guide starts as the Laplace approximation and is refined in the coordinates that whiten it, so
-a few hundred steps suffice. Gradients of the ELBO use antithetic pairs of draws and drop the
-score term (Roeder, Wu and Duvenaud, "Sticking the landing"), so they vanish as the guide becomes
-exact. The margins of the summary's parameters are then checked and corrected one by one.
-If a check fails, the steps that training left over go to a Markov chain; see ``refinement``.
+a few hundred steps suffice. The margins of the summary's parameters are then checked and
+corrected one by one. If a check fails, the steps that training left over go to a Markov chain.
 """
 
 import math
-from collections import deque
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
-import torch
 from pyro.ops.stats import fit_generalized_pareto
 
 from bayes_stpp.core.released import fitting_of
 from bayes_stpp.errors import listing
-from bayes_stpp.infer.adam import Adam, shuffled
 from bayes_stpp.infer.mode import find_mode
 from bayes_stpp.infer.objective import Objective
 from bayes_stpp.infer.options import MAX_ROWS, Options, Result, affordable_draws
 from bayes_stpp.infer.variational import margins, refinement
-from bayes_stpp.infer.variational.normal_guide import NormalGuide
+from bayes_stpp.infer.variational.standardised import Standardised
+from bayes_stpp.infer.variational.training import Training
 from bayes_stpp.infer.whitening import Whitening
 from bayes_stpp.ops.arrays import Floats, tensor
 from bayes_stpp.progress import bar
 
 DRAWS = 1000
 _MAX_STEPS = 3000
-_LEARNING_RATE = 0.05
-#: The guide is averaged over rounds of this many steps.
-_ROUND = 100
-#: It has converged when, from one round to the next, means (in standard deviations) and log
-#: standard deviations move by less than this in the root mean square, and thrice it at most.
-_TOLERANCE = 0.07
 #: Draws spent on judging the guide by importance weights.
 _CHECK_DRAWS = 300
 #: Beside a weight of one, a smaller one than this would overflow the fit of Pareto k.
 _NEGLIGIBLE_WEIGHT = 1e-100
 #: With Adam and more minibatches than this, the guide starts from the curvature of one of them.
 _FEW_BATCHES = 4
-#: The fit fails after this many steps in a row at which the density vanishes.
-_MAX_FAILURES = 10
-#: The margins are judged by the gradients of the last two rounds.
-_KEPT_GRADIENTS = 4 * _ROUND
 
 
 def run(
@@ -64,7 +48,7 @@ def run(
     whitening = Whitening.at(objective, mode.point, rng, progress, batch)
     if options.optimizer == "lbfgs" and not objective.random_quadrature:  # It is at a true mode.
         objective = whitening.unskewed(objective)
-    training = _Training(objective, whitening, rng)
+    training = Training(objective, whitening, rng)
     allowed = options.steps or _MAX_STEPS
     with bar("Variational inference", None, progress) as advance:
         converged = training.run(allowed, advance)
@@ -74,9 +58,7 @@ def run(
     noise = rng.standard_normal((draws, objective.size))
     points = whitening.to_unconstrained(training.guide.draw(noise))
 
-    checked = checked_draws(objective)
-    log_guide = training.guide.log_density(noise[:checked]) - whitening.log_volume
-    log_weights = _log_joints(objective, points[:checked]) - log_guide
+    log_weights = _log_weights(objective, whitening, training, noise, converged)
     diagnostics = {"elbo": float(log_weights.mean()), "steps": steps}
     diagnostics |= judge_guide(log_weights, objective.size)
     misfits: dict[str, float] = {}
@@ -86,24 +68,42 @@ def run(
         diagnostics["margin_misfit"] = max(misfits.values())
 
     problems = _complaints(converged, diagnostics, misfits)
-    fitting = fitting_of(objective.program.model)
-    has_nuts = "nuts" in fitting.methods
-    is_network = any(parameter.is_weight for parameter in objective.program.parameters.values())
-    can_mix = has_nuts and _is_exact(objective) and not (fitting.many_modes or is_network)
     spare = 2 * (allowed - steps)
-    if problems and can_mix and spare >= refinement.MIN_GRADIENTS:
+    if problems and _can_mix(objective) and spare >= refinement.MIN_GRADIENTS:
         judged = _summarised(objective) or list(objective.sites)
-        given = objective, whitening, training.guide, judged, draws, spare
-        refined = refinement.refine(*given, rng, progress)
+        target = Standardised(objective, whitening, training.guide)
+        refined = refinement.refine(target, judged, draws, spare, rng, progress)
         if not refined.is_stuck:
             points = refined.points
             diagnostics |= refined.diagnostics
             problems = refined.problems
-    if problems and converged and has_nuts:
+    if problems and converged and "nuts" in fitting_of(objective.program.model).methods:
         problems[-1] += " Check them with --method nuts."
     losses = np.array(training.losses)
     points = objective.unwarped(points)
     return Result(points[None], diagnostics=diagnostics, problems=problems, losses=losses)
+
+
+def _log_weights(
+    objective: Objective, whitening: Whitening, training: Training, noise: Floats, converged: bool
+) -> Floats:
+    """Return the log of the posterior over the guide, at draws from the guide."""
+    if converged and _is_exact(objective) and not training.failures:
+        # The guide hardly moved in the last rounds, whose draws are already paid for.
+        whitened, energies, _ = map(np.array, zip(*training.visits, strict=True))
+        noise, log_joints = training.guide.noise_of(whitened), -energies
+    else:
+        noise = noise[: checked_draws(objective)]
+        log_joints = objective.log_joints(whitening.to_unconstrained(training.guide.draw(noise)))
+    return log_joints - training.guide.log_density(noise) + whitening.log_volume
+
+
+def _can_mix(objective: Objective) -> bool:
+    """Tell whether a short chain has a chance on this posterior."""
+    fitting = fitting_of(objective.program.model)
+    is_network = any(parameter.is_weight for parameter in objective.program.parameters.values())
+    is_rugged = fitting.many_modes or is_network
+    return "nuts" in fitting.methods and _is_exact(objective) and not is_rugged
 
 
 def _complaints(
@@ -143,76 +143,8 @@ def _summarised(objective: Objective) -> list[str]:
     ]
 
 
-class _Training:
-    """The guide, its optimiser, and the negative ELBO at each step so far."""
-
-    def __init__(
-        self, objective: Objective, whitening: Whitening, rng: np.random.Generator
-    ) -> None:
-        self._objective = objective
-        self._whitening = whitening
-        self._rng = rng
-        self.guide = NormalGuide(objective.size, whitening.dense)
-        self.losses: list[float] = []
-        #: The latest whitened points, each with the energy and its gradient.
-        self.visits: deque[tuple[Floats, float, Floats]] = deque(
-            maxlen=affordable_draws(_KEPT_GRADIENTS, objective.size)
-        )
-        self._optimizer = Adam(self.guide.values)
-        count = len(objective.batches)
-        self._batches = shuffled(count, rng)
-        # A control variate: a minibatch's loss differs from the whole mostly by a linear term.
-        # Taking away that term, as measured at the mode, leaves the estimate unbiased.
-        at_mode = [objective(whitening.centre, batch) for batch in range(count)]
-        losses = np.array([evaluation.loss for evaluation in at_mode])
-        gradients = np.array([evaluation.gradient for evaluation in at_mode])
-        self._loss_offsets = losses - losses.mean()
-        self._gradient_offsets = gradients - gradients.mean(axis=0)
-
-    def run(self, steps: int, advance: Callable[[], None]) -> bool:
-        """Train in rounds, each of which ends at its own average. Tell whether it converged."""
-        guide = self.guide
-        count = len(self._objective.batches)
-        round_length = count * math.ceil(_ROUND / count)
-        averages: list[Floats] = []
-        converged = False
-        while len(self.losses) < steps and not converged:
-            length = min(round_length, steps - len(self.losses))
-            learning_rate = guide.step_sizes * _LEARNING_RATE / math.sqrt(1 + len(averages))
-            total = np.zeros_like(guide.values)
-            for _ in range(length):
-                self._step(learning_rate)
-                total += guide.values
-                advance()
-            averages.append(total / length)
-            guide.values[:] = averages[-1]
-            converged = len(averages) > 2 and guide.distance(averages[-2]) < _TOLERANCE
-        guide.values[:] = np.mean(averages[-2:], axis=0)
-        return converged
-
-    def _step(self, learning_rate: Floats) -> None:
-        guide = self.guide
-        noise = self._rng.standard_normal(self._objective.size)
-        batch = next(self._batches)
-        whitened = guide.draw(np.stack([noise, -noise]))
-        antithetic = self._whitening.to_unconstrained(whitened)
-        plus, minus = (self._objective(point, batch) for point in antithetic)
-        energy = (plus.loss + minus.loss) / 2 - self._loss_offsets[batch]
-        self.losses.append(energy - guide.log_diagonal.sum() - noise @ noise / 2)
-        if math.isfinite(energy):
-            gradients = np.stack([plus.gradient, minus.gradient]) - self._gradient_offsets[batch]
-            gradients = self._whitening.times(gradients)
-            self.visits.extend(zip(whitened, (plus.loss, minus.loss), gradients, strict=True))
-            gradient = guide.gradient(noise, *gradients)
-            self._optimizer.step(gradient, learning_rate)
-        elif np.isinf(self.losses[-_MAX_FAILURES:]).sum() == _MAX_FAILURES:
-            raise self._objective.failure(antithetic[int(minus.loss > plus.loss)])
-        else:
-            guide.log_diagonal[:] -= 0.1  # The guide reaches where the density vanishes.
-
-
 def _correct_margins(
-    objective: Objective, whitening: Whitening, training: _Training, points: Floats
+    objective: Objective, whitening: Whitening, training: Training, points: Floats
 ) -> tuple[Floats, dict[str, float]]:
     """Return the draws with the summary's margins corrected, and each parameter's margin misfit."""
     names = [
@@ -236,17 +168,11 @@ def _correct_margins(
     if _is_exact(objective):
         log_weights = -energies - guide.log_density(guide.noise_of(whitened))
     sample = margins.Sample(normal.standardise(values), slopes, log_weights)
-    found = margins.estimate(normal, sample, partial(_log_joints, objective))
+    found = margins.estimate(normal, sample, objective.log_joints)
     misfits: dict[str, float] = {}
     for (name, _), margin in zip(names, found, strict=True):
         misfits[name] = max(misfits.get(name, 0.0), margin.misfit)
     return margins.corrected(normal, found, points), misfits
-
-
-def _log_joints(objective: Objective, points: Floats) -> Floats:
-    with torch.no_grad():
-        values = np.array([float(objective.log_joint(tensor(point))) for point in points])
-    return np.where(np.isnan(values), -np.inf, values)
 
 
 def checked_draws(objective: Objective) -> int:

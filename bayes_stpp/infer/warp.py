@@ -13,7 +13,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayes_stpp.ops.adjoint import Pullback
 from bayes_stpp.ops.arrays import Floats
 
 #: The c above: the bend is spread over about this many standard deviations either way.
@@ -49,14 +48,19 @@ class Warp:
         """Map ``[..., size]`` vectors to unconstrained ones."""
         return warped - self.sds * self.skews * _bend((warped - self.centre) / self.sds)
 
-    def with_jacobian(self, warped: Floats) -> tuple[tuple[Floats, Floats], Pullback]:
-        """Map one vector, and give the log of the map's Jacobian too; for ``by_hand``."""
+    def pull_back(self, warped: Floats, gradient: Floats) -> Floats:
+        """Turn the gradient of an energy by the unconstrained vector into that of the warped one.
+
+        The warped energy is the other less ``log_jacobian``.
+        """
         u = (warped - self.centre) / self.sds
-        radius = np.hypot(_WIDTH, u)
-        slopes = 1 - self.skews * u / radius
-        by_log_slopes = -self.skews * _WIDTH**2 / radius**3 / slopes / self.sds
+        slopes = self._slopes(u)
+        bend = self.skews * _WIDTH**2 / np.hypot(_WIDTH, u) ** 3
+        return gradient * slopes + bend / (slopes * self.sds)
 
-        def pullback(of_point: Floats, of_jacobian: Floats) -> tuple[Floats]:
-            return (of_point * slopes + of_jacobian * by_log_slopes,)
+    def log_jacobian(self, warped: Floats) -> Floats:
+        """Return the log of the map's Jacobian at ``[..., size]`` vectors."""
+        return np.log(self._slopes((warped - self.centre) / self.sds)).sum(axis=-1)
 
-        return (self(warped), np.log(slopes).sum()), pullback
+    def _slopes(self, u: Floats) -> Floats:
+        return 1 - self.skews * u / np.hypot(_WIDTH, u)

@@ -4,12 +4,15 @@ A small torch operation costs some 20 µs with its gradient, whatever its size. 
 on a few hundred numbers is therefore several times faster in NumPy or numba.
 """
 
+import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
+
+from bayes_stpp.ops.replay.recorder import on_arrays
 
 #: Maps the gradient by each output to the gradient by each input.
 Pullback = Callable[..., Sequence[Any]]
@@ -24,9 +27,7 @@ def by_hand(function: Callable[..., tuple[Any, Pullback]], *inputs: Tensor) -> A
     """Apply ``function(*arrays) -> (output or tuple of outputs, pullback)`` to tensors."""
     if torch.is_grad_enabled():
         return _ByHand.apply(function, *inputs)
-    with np.errstate(all="ignore"):  # Autograd's bookkeeping would cost more than small terms do.
-        found = function(*(value.detach().contiguous().numpy() for value in inputs))[0]
-    return tuple(map(_tensor, found)) if isinstance(found, tuple) else _tensor(found)
+    return _forward(function, inputs)[0]  # Autograd's bookkeeping would cost more than small terms.
 
 
 def no_derivative(message: str, inputs: Sequence[Tensor]) -> Tensor:
@@ -41,31 +42,34 @@ class _Refusal(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, message: str, *inputs: Tensor) -> Tensor:
         ctx.message = message
-        return _tensor(0.0)
+        return torch.zeros((), dtype=torch.float64)
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> None:
         raise NotImplementedError(ctx.message)
 
 
-def _tensor(values: Any) -> Tensor:
-    return torch.from_numpy(np.asarray(values, dtype=np.float64))
+def _forward(function: Callable[..., Any], inputs: Sequence[Tensor]) -> tuple[Any, Pullback]:
+    """Return the output, or the tuple of outputs, and the pullback."""
+    lone, *several, pullback = on_arrays(partial(_flattened, function), *inputs)
+    return tuple(several) if lone is None else lone, pullback
+
+
+def _flattened(function: Callable[..., Any], *arrays: Any) -> tuple[Any, ...]:
+    found, pullback = function(*arrays)
+    return (None, *found, pullback) if isinstance(found, tuple) else (found, pullback)
 
 
 class _ByHand(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, function: Callable[..., Any], *inputs: Tensor) -> Any:
         ctx.inputs = inputs
-        # As in torch, absurd inputs give inf or NaN in silence, and the optimiser backs away.
-        with np.errstate(all="ignore"):
-            found, ctx.pullback = function(*(value.contiguous().numpy() for value in inputs))
-        return tuple(map(_tensor, found)) if isinstance(found, tuple) else _tensor(found)
+        found, ctx.pullback = _forward(function, inputs)
+        return found
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        with np.errstate(all="ignore"):
-            arrays = ctx.pullback(*(part.detach().contiguous().numpy() for part in cotangents))
-        gradients = [None if array is None else _tensor(array) for array in arrays]
+        gradients = on_arrays(operator.call, ctx.pullback, *cotangents)
         if torch.is_grad_enabled():
             zero = no_derivative(_FIRST_ONLY, [*ctx.inputs, *cotangents])
             gradients = [None if part is None else part + zero for part in gradients]

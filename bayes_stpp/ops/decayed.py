@@ -1,13 +1,15 @@
 """Sums of earlier events' weights, each column decaying at a rate of its own."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats, Ints, search_within
 from bayes_stpp.ops.caches import njit
+from bayes_stpp.ops.replay.recorder import decide, rounded_up
 
 #: Factors below exp(-100), and gradients below 1e-200, would only slow the processor down.
 _STEEPEST, _NEGLIGIBLE = 100.0, 1e-200
@@ -36,8 +38,15 @@ class DecayedSums:
 
     def forgotten(self, rate: Tensor) -> int:
         """Count the leading events that no query can feel at these rates."""
-        slowest = float(rate.detach().min())
-        return int(np.searchsorted(self._ahead, -_FORGOTTEN / slowest)) if slowest > 0 else 0
+        return decide(self._forgotten, rate)
+
+    def _forgotten(self, rate: Floats) -> int:
+        slowest = float(rate.min())
+        if not slowest > 0:
+            return 0
+        history = int(np.searchsorted(self._ahead, 0))
+        felt = history - int(np.searchsorted(self._ahead, -_FORGOTTEN / slowest))
+        return max(history - rounded_up(felt), 0)
 
     def __call__(self, weight: Tensor, rate: Tensor, row: Ints | None = None) -> Tensor:
         """Sum ``[events, columns]`` weights, or ``[events, 1]``, into ``[queries, columns]``.
@@ -45,29 +54,18 @@ class DecayedSums:
         With ``row``, event j has the weights ``weight[row[j]]``; forgotten events need none.
         """
         row = np.arange(len(self.gap)) if row is None else row
-        return _Decayed.apply(self, weight.contiguous(), rate, row)
+        return by_hand(partial(self._sums, row), weight, rate)
 
-
-class _Decayed(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, sums: DecayedSums, weight: Tensor, rate: Tensor, row: Ints) -> Tensor:
-        first = sums.forgotten(rate)
+    def _sums(self, row: Ints, weight: Floats, rate: Floats) -> tuple[Floats, Pullback]:
+        first = self._forgotten(rate)
         # NumPy's exponential is vectorised, and several times faster than a compiled loop's.
-        between, after = (_exponents(lag, rate.numpy()) for lag in (sums.gap[first:], sums.lag))
-        walk = ctx.walk = (
-            row[first:], sums.continues[first:], np.exp(between, out=between),
-            sums.order, sums.last - first, np.exp(after, out=after),
+        between, after = (_exponents(lag, rate) for lag in (self.gap[first:], self.lag))
+        walk = (
+            row[first:], self.continues[first:], np.exp(between, out=between),
+            self.order, self.last - first, np.exp(after, out=after),
         )  # fmt: skip
-        found, ctx.slopes = _forward(*walk, weight.numpy(), sums.gap[first:], sums.lag)
-        ctx.shape = tuple(weight.shape)
-        return torch.from_numpy(found)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, pull: Tensor) -> tuple[None, Tensor, Tensor, None]:
-        walk: tuple[Any, Any, Any, Any, Any, Any] = ctx.walk
-        found = _backward(*walk, pull.contiguous().numpy(), ctx.slopes, np.zeros(ctx.shape))
-        return None, torch.from_numpy(found[0]), torch.from_numpy(found[1]), None
+        sums, slopes = _forward(*walk, weight, self.gap[first:], self.lag)
+        return sums, lambda pull: _backward(*walk, pull, slopes, np.zeros(weight.shape))
 
 
 @njit()

@@ -6,12 +6,13 @@ with the kernel's values on that lattice. The few pairs that weigh most stay exa
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Bools, Floats, Ints, search_within, tensor
 from bayes_stpp.ops.barnes_hut import BarnesHutTree, plant, stand_ins, visit
 from bayes_stpp.ops.caches import njit
@@ -107,7 +108,20 @@ class PairLattice:
 
     def _product(self, coefficients: Tensor) -> Tensor:
         # Where the kernel falls faster than any power, the spline can dip a hair below zero.
-        return _Product.apply(self.chunks, coefficients.flatten(0, 1)).clamp(min=0)
+        return by_hand(self._sums, coefficients.flatten(0, 1)).clamp(min=0)
+
+    def _sums(self, values: Floats) -> tuple[Floats, Pullback]:
+        # A tuple's length is known when compiling, which unrolls the innermost loops.
+        width = (0,) * values.shape[1]
+
+        def pullback(pull: Floats) -> tuple[Floats]:
+            slopes = np.zeros(values.shape)
+            for rows, offsets, cell, weights in self.chunks:
+                _scatter(offsets, cell, weights, pull[rows], slopes, width)
+            return (slopes,)
+
+        sums = [_gather(*chunk[1:], values, width) for chunk in self.chunks]
+        return np.concatenate(sums), pullback
 
 
 def _axis(used: Bools) -> tuple[Floats, Tensor]:
@@ -217,24 +231,6 @@ def _spread(
                 filled[query] += 1
                 used += 1
     return exact, parents[:pairs].copy(), filled, cells[:used].copy(), weights[:used].copy()
-
-
-class _Product(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, chunks: list[_Chunk], coefficients: Tensor) -> Tensor:
-        ctx.chunks, values = chunks, coefficients.contiguous().numpy()
-        # A tuple's length is known when compiling, which unrolls the innermost loops.
-        ctx.shape, ctx.width = values.shape, (0,) * values.shape[1]
-        sums = [_gather(*chunk[1:], values, ctx.width) for chunk in chunks]
-        return torch.from_numpy(np.concatenate(sums))
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, pull: Tensor) -> tuple[None, Tensor]:
-        slopes, values = np.zeros(ctx.shape), pull.contiguous().numpy()
-        for rows, offsets, cell, weights in ctx.chunks:
-            _scatter(offsets, cell, weights, values[rows], slopes, ctx.width)
-        return None, torch.from_numpy(slopes)
 
 
 @njit(fastmath={"contract", "reassoc"})

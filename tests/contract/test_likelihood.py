@@ -111,6 +111,21 @@ def test_gradient_matches_differences(case):
 
 
 @for_each_case
+def test_the_replayed_density_is_torchs(case):
+    program = case.bind(level=True)
+    replayed, fresh = (Objective(program, batch_size=10**9) for _ in range(2))
+    replayed.evaluations = 1000
+    centre = replayed.unconstrain(case.params(program))
+    for step in np.random.default_rng(0).normal(0, 0.05, (4, replayed.size)):
+        found, expected = replayed(centre + step), fresh(centre + step)
+        assert found.loss == pytest.approx(expected.loss, rel=1e-10)
+        np.testing.assert_allclose(found.gradient, expected.gradient, rtol=1e-7, atol=1e-8)
+    (replay,) = replayed._replays.values()
+    # Torch would have taken over, and given the right numbers slowly.
+    assert "differs" not in (replay.refusal or "")
+
+
+@for_each_case
 def test_log_joint_counts_the_likelihood_once(case):
     program = case.bind(level=True)
     params, objective = case.params(program), Objective(program, batch_size=10**9)

@@ -2,15 +2,12 @@
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
 from bayes_stpp.infer.variational.hamiltonian import Chain
 from bayes_stpp.infer.warp import Warp, skew_of
-from bayes_stpp.ops.adjoint import by_hand
-from bayes_stpp.ops.arrays import tensor
 from tests.support import FALSE_ALARM
 
 
@@ -38,9 +35,10 @@ def test_the_warps_jacobian_and_gradients_match_differences(skew, value):
     warp = Warp(np.array([1.0]), np.array([0.7]), np.array([skew]))
     point = np.array([value])
     slope = (warp(point + 1e-6) - warp(point - 1e-6)) / 2e-6
-    assert warp.with_jacobian(point)[0][1] == pytest.approx(np.log(slope[0]), abs=1e-6)
-    start = tensor(point).requires_grad_()
-    assert torch.autograd.gradcheck(lambda x: by_hand(warp.with_jacobian, x), start)
+    assert warp.log_jacobian(point) == pytest.approx(np.log(slope[0]), abs=1e-6)
+    above, below = (np.sin(warp(x)) - warp.log_jacobian(x) for x in (point + 1e-6, point - 1e-6))
+    gradient = warp.pull_back(point, np.cos(warp(point)))
+    assert gradient == pytest.approx((above - below) / 2e-6, abs=1e-6)
 
 
 def test_the_skew_is_zero_for_a_normal_and_shortens_the_side_of_a_wall():

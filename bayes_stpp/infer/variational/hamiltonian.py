@@ -34,10 +34,26 @@ _JITTER_EVERY, _JITTER = 10, (0.4, 1.4)
 _MAX_RESCALING = 3.0
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
+    """A point, with the energy and its gradient there."""
+
     point: Floats
     energy: float
     gradient: Floats
+
+
+def matched_scales(states: list[State], scales: Floats) -> Floats:
+    """Return new scales that match points and gradients together, if the states have moved.
+
+    That is exact for a normal from any two draws. See Seyboldt, Carlson and Carpenter,
+    "Preconditioning Hamiltonian Monte Carlo by minimizing Fisher divergence".
+    """
+    points = np.array([state.point for state in states])
+    gradients = np.array([state.gradient for state in states])
+    if not np.ptp(gradients, axis=0).all():
+        return scales
+    matched = np.sqrt(points.std(axis=0) / gradients.std(axis=0))
+    return matched.clip(scales / _MAX_RESCALING, scales * _MAX_RESCALING)
 
 
 class Chain:
@@ -64,7 +80,7 @@ class Chain:
         self.steps = 0
         point = rng.standard_normal(size)
         for shrinking in (1.0, 0.5, 0.1, 0.0):  # The density may vanish in the normal's tails.
-            self._state = _State(shrinking * point, *energy(shrinking * point))
+            self._state = State(shrinking * point, *energy(shrinking * point))
             if self._state.energy < math.inf:
                 break
 
@@ -83,7 +99,7 @@ class Chain:
             point[:] = self._state.point
         return points
 
-    def _tune(self, length: int) -> list[_State]:
+    def _tune(self, length: int) -> list[State]:
         states = []
         for step in range(length):
             excess = self._step() - _TARGET_ACCEPT
@@ -92,19 +108,11 @@ class Chain:
             states.append(self._state)
         return states
 
-    def _rescale(self, states: list[_State]) -> None:
-        """Match points and gradients together, which is exact for a normal from any two draws.
-
-        See Seyboldt, Carlson and Carpenter, "Preconditioning Hamiltonian Monte Carlo by minimizing
-        Fisher divergence".
-        """
-        points = np.array([state.point for state in states])
-        gradients = np.array([state.gradient for state in states])
-        if not np.ptp(gradients, axis=0).all():
-            return
-        scales = np.sqrt(points.std(axis=0) / gradients.std(axis=0))
-        self._scales = scales.clip(self._scales / _MAX_RESCALING, self._scales * _MAX_RESCALING)
-        self._centre = points.mean(axis=0) - self._scales**2 * gradients.mean(axis=0)
+    def _rescale(self, states: list[State]) -> None:
+        self._scales = matched_scales(states, self._scales)
+        point = np.mean([state.point for state in states], axis=0)
+        gradient = np.mean([state.gradient for state in states], axis=0)
+        self._centre = point - self._scales**2 * gradient
 
     def _step(self) -> float:
         """Make one transition, and return its chance of acceptance."""
@@ -130,12 +138,12 @@ class Chain:
             self._momentum = -momentum
         return chance
 
-    def _integrate(self, momentum: Floats, size: float) -> tuple[_State, Floats]:
+    def _integrate(self, momentum: Floats, size: float) -> tuple[State, Floats]:
         """Kick, rotate and kick."""
         position = (self._state.point - self._centre) / self._scales
         momentum = momentum - size / 2 * (self._scales * self._state.gradient - position)
         cos, sin = math.cos(size), math.sin(size)
         position, momentum = cos * position + sin * momentum, cos * momentum - sin * position
         point = self._centre + self._scales * position
-        proposal = _State(point, *self._energy(point))
+        proposal = State(point, *self._energy(point))
         return proposal, momentum - size / 2 * (self._scales * proposal.gradient - position)

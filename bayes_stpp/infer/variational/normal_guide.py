@@ -38,7 +38,8 @@ class NormalGuide:
         """The log of L's diagonal."""
         return self.values[self._size : 2 * self._size]
 
-    def _cholesky(self) -> Floats:
+    def cholesky(self) -> Floats:
+        """Return L's block on the dense coordinates."""
         factor = np.diag(np.exp(self.log_diagonal[self._dense]))
         factor[self._below] = self.values[2 * self._size :]
         return factor
@@ -46,7 +47,7 @@ class NormalGuide:
     def draw(self, noise: Floats) -> Floats:
         """Turn standard normal noise, ``[..., size]``, into draws."""
         offsets = noise * np.exp(self.log_diagonal)
-        offsets[..., self._dense] = noise[..., self._dense] @ self._cholesky().T
+        offsets[..., self._dense] = noise[..., self._dense] @ self.cholesky().T
         return self.mean + offsets
 
     def noise_of(self, draws: Floats) -> Floats:
@@ -54,18 +55,12 @@ class NormalGuide:
         offsets = draws - self.mean
         noise = offsets / np.exp(self.log_diagonal)
         dense = offsets[:, self._dense].T
-        noise[:, self._dense] = linalg.solve_triangular(self._cholesky(), dense, lower=True).T
+        noise[:, self._dense] = linalg.solve_triangular(self.cholesky(), dense, lower=True).T
         return noise
-
-    def by_noise(self, gradient: Floats) -> Floats:
-        """Turn a gradient by the draw into one by its noise."""
-        result = gradient * np.exp(self.log_diagonal)
-        result[self._dense] = gradient[self._dense] @ self._cholesky()
-        return result
 
     def covariance_times(self, vectors: Floats) -> Floats:
         """Multiply ``[..., size]`` vectors by the covariance L Lᵀ."""
-        factor = self._cholesky()
+        factor = self.cholesky()
         result = vectors * np.exp(2 * self.log_diagonal)
         result[..., self._dense] = vectors[..., self._dense] @ factor @ factor.T
         return result
@@ -81,7 +76,7 @@ class NormalGuide:
         # The gradient of the guide's own energy, which the target's equals if the guide is exact.
         of_guide = noise / diagonal
         of_guide[dense] = linalg.solve_triangular(
-            self._cholesky(), noise[dense], lower=True, trans="T"
+            self.cholesky(), noise[dense], lower=True, trans="T"
         )
         excess = (plus - minus) / 2 - of_guide
         by_mean = (plus + minus) / 2

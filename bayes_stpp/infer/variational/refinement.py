@@ -7,11 +7,9 @@ import numpy as np
 
 from bayes_stpp.errors import listing
 from bayes_stpp.infer.nuts import worst_convergence
-from bayes_stpp.infer.objective import Objective
 from bayes_stpp.infer.options import affordable_draws
 from bayes_stpp.infer.variational.hamiltonian import WARM_UP, Chain
-from bayes_stpp.infer.variational.normal_guide import NormalGuide
-from bayes_stpp.infer.whitening import Whitening
+from bayes_stpp.infer.variational.standardised import Standardised
 from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.progress import bar
 
@@ -48,9 +46,7 @@ class Refined(NamedTuple):
 
 
 def refine(
-    objective: Objective,
-    whitening: Whitening,
-    guide: NormalGuide,
+    target: Standardised,
     judged: list[str],
     draws: int,
     gradients: int,
@@ -58,19 +54,12 @@ def refine(
     progress: bool,
 ) -> Refined:
     """Run a chain until the ``judged`` parameters have mixed, or ``gradients`` cannot suffice."""
-
-    def unconstrained(noise: Floats) -> Floats:
-        return whitening.to_unconstrained(guide.draw(noise))
-
-    def energy(noise: Floats) -> tuple[float, Floats]:
-        loss, gradient = objective(unconstrained(noise))
-        return loss, guide.by_noise(whitening.times(gradient))
-
+    objective = target.objective
     stride = math.ceil(gradients / affordable_draws(gradients, objective.size))
     with bar("Refining by Hamiltonian Monte Carlo", None, progress) as advance:
-        chain = Chain(energy, objective.size, rng, advance)
+        chain = Chain(target.energy, objective.size, rng, advance)
         chain.warm_up()
-        points = unconstrained(chain.sample(max(_FIRST_STRETCH // stride, draws), stride))
+        points = target.to_unconstrained(chain.sample(max(_FIRST_STRETCH // stride, draws), stride))
         while True:
             samples = {name: points[None, :, objective.sites[name]] for name in judged}
             r_hat, ess = worst_convergence(samples)
@@ -79,7 +68,7 @@ def refine(
             if not unmixed or at_best < _MIN_ESS or chain.steps + _STRETCH > gradients:
                 break
             further = chain.sample(math.ceil(_STRETCH / stride), stride)
-            points = np.concatenate([points, unconstrained(further)])
+            points = np.concatenate([points, target.to_unconstrained(further)])
     rows = np.arange(draws) * len(points) // draws
     diagnostics = {"r_hat": max(r_hat.values()), "ess": min(ess.values()), "hmc_steps": chain.steps}
     is_stuck = bool(np.median(list(ess.values())) < _STUCK_ESS)

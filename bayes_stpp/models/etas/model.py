@@ -29,7 +29,7 @@ _STEPS = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.01)
 #: first by this many standard errors.
 _BIN, _SURPRISE = 0.2, 3.0
 #: Catalogues have a productivity of up to about 2.5. Far above that, the sums over distant parents
-#: interpolate badly in magnitude, and can give a false mode.
+#: cannot be interpolated in magnitude, and come out too small.
 _MAX_PRODUCTIVITY = 4.0
 
 

@@ -10,15 +10,19 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from bayes_stpp.ops.arrays import tensor
+from bayes_stpp.ops.arrays import Floats, tensor
+from bayes_stpp.ops.replay.recorder import decide
 
 #: The trapezoid rule's step in log s, and the range of s: from so much over the offset down to so
 #: much over the taper. At exponents near 1 the first errs by 1e-5, and the second by 1e-10.
 _USUAL, _PRECISE = (0.65, 25.0, 3e-4), (0.36, 35.0, 1e-4)
+#: Terms are added so many at a time, so that their count seldom changes.
+_TERMS_ADDED = 8
 _MAX_TERMS = 200
 #: Up to this exponent the rule errs by under 1%. Far beyond it the normaliser is much too small,
 #: and an optimiser would find a likelihood without bound there.
@@ -50,8 +54,12 @@ class Omori:
         if self.nodes is not None:
             return self.nodes
         step, fastest, slowest = _PRECISE if self.precise else _USUAL
-        reach = (fastest / slowest * self.taper / self.offset).detach().log().max()
-        count = math.ceil((reach / step).nan_to_num(1.0).clamp(1, _MAX_TERMS))
+
+        def needed(ratio: Floats) -> int:
+            count = np.nan_to_num(np.log(fastest / slowest * ratio.max()) / step, nan=1.0)
+            return _TERMS_ADDED * math.ceil(count.clip(1, _MAX_TERMS) / _TERMS_ADDED)
+
+        count = decide(needed, self.taper / self.offset)
         return (fastest / self.offset).log()[..., None] - step * tensor(range(count + 1))
 
     @cached_property

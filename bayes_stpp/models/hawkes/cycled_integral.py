@@ -17,7 +17,7 @@ from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.background.offspring_cycle import OffspringCycle
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.intensities.tiling import LevelCells
-from bayes_stpp.models.hawkes.decay_likelihood import FORGOTTEN
+from bayes_stpp.models.hawkes.decay_integral import remembered
 from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 from bayes_stpp.ops.caches import njit
@@ -95,7 +95,7 @@ class CycledIntegral(OverPieces):
         excess = reach.roll(-1) * self._goes_on - factor
         own = excess.index_select(0, self._piece) * (self._to_piece_end * fading).exp()
         own = own + factor.index_select(0, self._piece)
-        used = int(np.searchsorted(self._ages, FORGOTTEN * params["time_scale"].item(), "right"))
+        used = len(own) + remembered(self._ages[len(own) :], params["time_scale"])
         own = torch.nn.functional.pad(own, (0, used - len(own)))
         values = torch.stack([own, (self._lag[:used] * fading).exp()])
         values = values * (weight[:used] if weight.dim() else weight)

@@ -8,7 +8,17 @@ from bayes_stpp.data.window import Segments
 from bayes_stpp.models.hawkes.decay_likelihood import FORGOTTEN
 from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.ops.replay.recorder import decide, rounded_up
 from bayes_stpp.ops.scan import scan
+
+
+def remembered(ages: Floats, scale: Tensor) -> int:
+    """Count enough of the history, sorted by age, to hold all that a time scale still feels."""
+
+    def count(scale: Floats) -> int:
+        return min(rounded_up(int(np.searchsorted(ages, FORGOTTEN * scale))), len(ages))
+
+    return decide(count, scale) if len(ages) else 0
 
 
 class DecayIntegral:
@@ -36,7 +46,7 @@ class DecayIntegral:
 
     def __call__(self, weight: Tensor, scale: Tensor) -> Tensor:
         """Integrate with ``weight`` a scalar or ``[events]``, and time scale τ."""
-        used = self._inside + int(np.searchsorted(self._ages, FORGOTTEN * float(scale.detach())))
+        used = self._inside + remembered(self._ages, scale)
         return by_hand(self._apply, weight.expand(len(self._lag))[:used], scale)
 
     def _apply(self, weight: Floats, scale: Floats) -> tuple[Floats, Pullback]:

@@ -13,7 +13,7 @@ is then the mean rate, and does not trade off against the field, which would slo
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -23,10 +23,10 @@ from bayes_stpp.data.grid import Grid
 from bayes_stpp.data.stored import storable
 from bayes_stpp.errors import InputError
 from bayes_stpp.intensities.base import Params
-from bayes_stpp.ops.arrays import Floats, Ints, tensor
+from bayes_stpp.models.lgcp import roots
+from bayes_stpp.ops.adjoint import by_hand
+from bayes_stpp.ops.arrays import Floats, Ints
 
-#: Added to the diagonal of a correlation matrix, which long scales would make singular.
-JITTER = 1e-6
 #: There are this many cells from one knot to the next.
 CELLS_PER_KNOT = 2
 #: The Cholesky factor's cost is cubic in the periods.
@@ -81,8 +81,8 @@ class GaussianField:
         return np.zeros(len(xy), np.int64) if self.grid is None else self.grid.locate(xy)
 
     @cached_property
-    def _axes(self) -> list[tuple[Tensor, Tensor]]:
-        """For x and y: minus half the squared distances among knots, and from knots to cells."""
+    def _axes(self) -> list[tuple[Floats, Floats]]:
+        """For x and y: the squared distances among knots, and from knots to cells."""
         if self.grid is None:
             return []
         axes = []
@@ -90,9 +90,7 @@ class GaussianField:
             cells = self.grid.spacing * np.arange(count)
             knots = np.linspace(0, cells[-1], math.ceil((count - 1) / CELLS_PER_KNOT) + 1)
             knots = knots[coarse_to_fine(len(knots)), None]
-            axes.append(
-                (tensor(-((knots - knots.T) ** 2) / 2), tensor(-((knots - cells) ** 2) / 2))
-            )
+            axes.append(((knots - knots.T) ** 2, (knots - cells) ** 2))
         return axes
 
     @cached_property
@@ -112,8 +110,8 @@ class GaussianField:
         """Return y itself, in the same shape."""
         sd, noise, known = params["field_sd"], params["field_noise"], self.periods
         order = np.append(self._order, np.arange(known, periods))
-        lags = torch.from_numpy(-((self.length * (order[:, None] - order)) ** 2) / 2)
-        root = _cholesky(lags * params["field_time_scale"] ** -2)[np.argsort(order)]
+        lags = (self.length * (order[:, None] - order)) ** 2
+        root = by_hand(partial(roots.cholesky, lags), params["field_time_scale"])[np.argsort(order)]
         noise, unseen = noise.reshape(known, -1), None
         if periods > known:
             later, key = np.zeros((periods - known, noise.shape[1])), params["field_future"]
@@ -125,8 +123,8 @@ class GaussianField:
             noise = torch.cat([noise, torch.from_numpy(later)])
         values = (sd * root) @ noise
         if self._axes:
-            precision = params["field_space_scale"] ** -2
-            across, up = (_kriging(a * precision, b * precision) for a, b in self._axes)
+            scale = params["field_space_scale"]
+            across, up = (by_hand(partial(roots.kriging, *axis), scale) for axis in self._axes)
             values = (across.T @ (values.view(-1, len(across), len(up)) @ up)).flatten(1)
         return values if unseen is None else values + unseen / 2
 
@@ -140,16 +138,3 @@ def coarse_to_fine(count: int) -> Ints:
     while len(order) < count:
         order.append(int(np.abs(points[:, None] - order).min(axis=1).argmax()))
     return np.array(order)
-
-
-def _cholesky(log_correlation: Tensor) -> Tensor:
-    jitter = JITTER * torch.eye(len(log_correlation), dtype=torch.float64)
-    # At absurd scales this gives NaN, which the optimiser backs away from, and no exception.
-    return torch.linalg.cholesky_ex(log_correlation.exp() + jitter)[0]
-
-
-def _kriging(among: Tensor, between: Tensor) -> Tensor:
-    """Return the weights of each knot's noise in each cell, with unit variance, [knots, cells]."""
-    # The softmax differs from exp only by a factor for each cell, and cannot underflow.
-    weights = torch.linalg.solve_triangular(_cholesky(among), between.softmax(0), upper=False)
-    return weights / torch.linalg.vector_norm(weights, dim=0)

@@ -69,7 +69,7 @@ class LGCP(Separable):
 
     name: ClassVar[str] = "lgcp"
     is_background: ClassVar[bool] = True
-    fitting: ClassVar[Fitting] = Fitting("nuts", options={"chains": 2, "warmup": 250, "draws": 850})
+    fitting: ClassVar[Fitting] = Fitting("nuts", options={"chains": 2, "warmup": 120, "draws": 850})
 
     drift: Literal[False] = Field(False, description="Always off: the field takes its place.")
     knots: int | None = Field(

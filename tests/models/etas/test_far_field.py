@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.spatial.distance import cdist
 
 from bayes_stpp.models.etas.far_field import FarField
 from bayes_stpp.ops import barnes_hut
@@ -102,3 +103,25 @@ def test_no_events_sum_to_zero():
     queries = Points(time, xy, *np.zeros((2, 10), dtype=np.int64))
     field = FarField(Points(*(column[:0] for column in queries)), size[:0], queries, 100.0)
     assert field(lambda lag, squared, size: -lag).tolist() == [0.0] * 10
+
+
+@pytest.mark.parametrize("count", [200, 2100])
+@pytest.mark.parametrize("growth", [-60, -20, 0, 8, 12, 16, 20, 30, 60, 300])
+def test_a_kernel_too_steep_in_size_never_gets_much_too_large_a_sum(count, growth):
+    rng = np.random.default_rng(0)
+    time, xy = np.sort(rng.uniform(0, 100, count)), rng.uniform(0, 100, (count, 2))
+    size = rng.exponential(0.145, count).clip(max=0.99)  # b = 1, in units of three magnitudes.
+    points = Points(time, xy, *np.zeros((2, count), dtype=np.int64))
+
+    def log_kernel(lag, squared, size):
+        return growth * size - (lag + 0.1).log() - 1.5 * (squared + 4).log()
+
+    lag, squared = torch.tensor(time[:, None] - time), torch.tensor(cdist(xy, xy) ** 2)
+    terms = log_kernel(lag.clamp(min=0), squared, torch.tensor(size)).exp()
+    dense = (terms * (lag > 0)).sum(1)
+    # As a background would, this keeps out errors that are slight beside the usual sum.
+    floor = dense.median()
+    fast = FarField(points, size, points, 100.0)(log_kernel)
+    gain = ((fast + floor) / (dense + floor)).log().mean()
+    assert gain < 0.01
+    assert gain > -0.01 or not 0 <= growth <= 8
