@@ -76,6 +76,7 @@ class Objective:
         self.size = self._prior.size
         self.evaluations = 0
         self._replays: dict[tuple[int | None, bool], Replayed] = {}
+        self._value = Replayed(self._log_joint_alone)
         self.warp: Warp | None = None
 
     def warped(self, warp: Warp | None) -> "Objective":
@@ -198,13 +199,14 @@ class Objective:
 
     def log_joints(self, points: Floats) -> Floats:
         """Return the log density at each of some vectors; -inf where it is not a number."""
-        replay = Replayed(lambda point: [self.log_joint(point)])
-        evaluate = replay if len(points) > _UNRECORDED else replay.in_torch
-        with torch.no_grad():
-            values = np.array([evaluate(point)[0] for point in self.unwarped(points)])
+        values = np.array([self._value(point)[0] for point in self.unwarped(points)])
         if self.warp is not None:
             values = values + self.warp.log_jacobian(points)
         return np.where(np.isnan(values), -np.inf, values)
+
+    def _log_joint_alone(self, point: Tensor) -> list[Tensor]:
+        with torch.no_grad():
+            return [self.log_joint(point)]
 
     def _evaluate(self, free: Floats, batch: int | None, jacobian: bool) -> Evaluation:
         if not self.random_quadrature and self._is_whole(batch):

@@ -112,7 +112,7 @@ def test_gradient_matches_differences(case):
 
 @for_each_case
 def test_the_replayed_density_is_torchs(case):
-    program = case.bind(level=True)
+    program = case.program
     replayed, fresh = (Objective(program, batch_size=10**9) for _ in range(2))
     replayed.evaluations = 1000
     centre = replayed.unconstrain(case.params(program))

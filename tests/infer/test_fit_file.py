@@ -96,11 +96,9 @@ def test_a_full_disk_leaves_the_previous_file(saved, tmp_path, monkeypatch):
 def test_a_resumed_fit_equals_an_uninterrupted_one(method, options, tmp_path, monkeypatch):
     log = tmp_path / "log"
     whole = stpp.fit(MODEL, EVENTS, method, checkpoint=log, **options)
-    size, computed, log_joint = log.stat().st_size, [], Objective.log_joint
+    size, computed, evaluate = log.stat().st_size, [], Objective._evaluate
     os.truncate(log, size * 3 // 4 + 1)  # As a kill in mid-record leaves it.
-    monkeypatch.setattr(
-        Objective, "log_joint", lambda *a: computed.append(a[1].requires_grad) or log_joint(*a)
-    )
+    monkeypatch.setattr(Objective, "_evaluate", lambda *a: computed.append(1) or evaluate(*a))
     resumed = stpp.fit(MODEL, EVENTS, method, checkpoint=log, **options)
     assert all(np.array_equal(resumed.samples[name], whole.samples[name]) for name in whole.samples)
     assert log.stat().st_size == size

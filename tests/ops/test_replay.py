@@ -42,6 +42,7 @@ FORMULAS = {
     "varying indices": lambda x: x.sort(1)[0] + x.ravel()[x.argmax()] + x[x > 0].sum(),
     "solves": lambda x: torch.linalg.cholesky(x @ x.T + torch.eye(3)).inverse(),
     "single precision": lambda x: (x.float() * 2.0 + x[0, 0]).exp().double(),
+    "complex": lambda x: (torch.exp(1j * x) * torch.fft.fft(x).conj()).real,
     "by hand": lambda x: torch.mul(*by_hand(squared, x.T)),
     "in place": filled,
     "large": lambda x: (x.repeat(300, 60).exp() * x[0, 0]).mean(0),

@@ -95,7 +95,7 @@ def _paused() -> Iterator["_Recorder | None"]:
 
 
 def _as_array(value: Any) -> Any:
-    return value.detach().numpy() if isinstance(value, Tensor) else value
+    return value.numpy(force=True) if isinstance(value, Tensor) else value
 
 
 def _as_tensor(value: Any) -> Any:

@@ -70,8 +70,9 @@ class Replayed:
             del self._runs[next(iter(self._runs))]
         try:
             return self._run(record(self._function, inputs), inputs)
-        except WrongBranchError:
-            raise NotReplayableError("The computation does not repeat itself.") from None
+        except (WrongBranchError, RuntimeError, TypeError) as error:
+            # If the fault is the function's own, it will be raised again in torch.
+            raise NotReplayableError(f"The recording failed: {error!r}") from error
 
     def _run(self, tape: Tape, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
         outputs = tape(*inputs)

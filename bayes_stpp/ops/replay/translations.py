@@ -92,8 +92,8 @@ def in_torch(op: Any, args: Sequence[Any], kwargs: dict[str, Any], varying: list
         positional, keywords = (given, kwargs) if is_flat else tree_unflatten(given, layout)
         result = op(*positional, **keywords)
         if isinstance(result, Tensor):
-            return result.numpy()
-        return [None if part is None else part.numpy() for part in result]
+            return result.numpy(force=True)
+        return [None if part is None else part.numpy(force=True) for part in result]
 
     return Call(call, operands)
 
