@@ -125,7 +125,7 @@ def simulate(program: stpp.Program, seed: int) -> tuple[dict[str, np.ndarray], s
     return truth, program.domain.decode(table, process.data.window)
 
 
-def replicate(name: str, method: str | None, folder: Path, seed: int) -> dict[str, Any]:
+def replicate(name: str, settings: dict[str, Any], folder: Path, seed: int) -> dict[str, Any]:
     """Return the share of draws under the truth for each row of the summary, and any warnings."""
     if (path := folder / f"{seed}.json").exists():
         return json.loads(path.read_text())
@@ -133,7 +133,7 @@ def replicate(name: str, method: str | None, folder: Path, seed: int) -> dict[st
         warnings.simplefilter("ignore")  # The fit keeps its own.
         program = frozen(name)
         truth, events = simulate(program, seed)
-        fit = stpp.fit(program, events, method, seed=seed, progress=False)
+        fit = stpp.fit(program, events, seed=seed, progress=False, **settings)
     ranks = {}
     for quantity in summary.shown(fit):
         below = (fit.quantities[quantity].values < truth[quantity]).mean(axis=0)
@@ -170,16 +170,18 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--replications", type=int, default=100, metavar="N", help="default: 100")
     parser.add_argument("--seed", type=int, default=0, help="the first seed; raise it for a rerun")
     parser.add_argument("--method", choices=["svi", "nuts"], help="default: the model's own")
+    parser.add_argument("--chains", type=int, help="for NUTS; one is cheaper, and as hard a test")
     parser.add_argument("--out", type=Path, default=Path("results/calibration"), help="a folder")
     parser.add_argument("--jobs", type=int, default=2, help="processes (default: 2)")
     args = parser.parse_args(arguments)
     if args.replications < 1 or args.seed < 0:
         parser.error("give at least one replication, and a seed from 0 up")
-    folder = args.out / f"{args.model}-{args.method or 'default'}"
+    settings = {name: value for name in ("method", "chains") if (value := getattr(args, name))}
+    folder = args.out / "-".join(map(str, [args.model, *(settings.values() or ["default"])]))
     folder.mkdir(parents=True, exist_ok=True)
     seeds = [(args.seed + number,) for number in range(args.replications)]
     with stpp.Workers(args.jobs) as workers:
-        results = list(workers.map(partial(replicate, args.model, args.method, folder), seeds))
+        results = list(workers.map(partial(replicate, args.model, settings, folder), seeds))
     print(report(results))
 
 
