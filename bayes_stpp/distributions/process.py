@@ -1,7 +1,7 @@
 """A point process on a window: its likelihood and its simulation, at any parameter values."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -24,11 +24,11 @@ from bayes_stpp.intensities.level import Level
 from bayes_stpp.intensities.level.adaptive import AdaptiveLevel
 from bayes_stpp.intensities.level.anchored import LevelLikelihood, LevelPaths, start_anchored
 from bayes_stpp.intensities.level.blocks import ceiling
-from bayes_stpp.intensities.level.likelihood import AdaptiveLikelihood, Filtered
+from bayes_stpp.intensities.level.likelihood import AdaptiveLikelihood, Filtered, IntegralLaw
 from bayes_stpp.intensities.level.paths import AdaptivePaths, with_levels
 from bayes_stpp.intensities.paths import Budget, Draws, Launch, Paths, Step
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
-from bayes_stpp.ops.gamma import draw_gamma_below
+from bayes_stpp.ops.replay.over_draws import OverDraws
 from bayes_stpp.workers.pool import Workers
 
 #: With no level factor, paths advance in steps of about this many events over the whole batch.
@@ -333,19 +333,37 @@ class Likelihood:
 
     def replicate(self, params: Params, rng: np.random.Generator) -> tuple[Tensor, Ints]:
         """Return ``by_block``, and a count for each block at the rate that the events imply."""
+        logs, *law = self._with_law(params)
+        return logs, self._draw_counts([part.numpy() for part in law], rng)
+
+    def replicates(self, draws: Draws) -> Callable[[int, np.random.Generator], tuple[Floats, Ints]]:
+        """Return :meth:`replicate` as a function of a draw's number, which is faster for many."""
+        at_draw = OverDraws(self._with_law, draws)
+
+        def replicate(index: int, rng: np.random.Generator) -> tuple[Floats, Ints]:
+            logs, *law = at_draw(index)
+            return logs, self._draw_counts(law, rng)
+
+        return replicate
+
+    def _with_law(self, params: Params) -> list[Tensor]:
+        """Return ``by_block``, and then the integrals: alone, or as an ``IntegralLaw``."""
         (parts,), integrals = self._parts(params, temporal=False)
+        logs = self._sum_by_block(*parts)
         if isinstance(integrals, Filtered):
             assert self._adaptive is not None
-            means = self._adaptive.draw_integrals(integrals, rng)
-        else:
-            integrals = integrals * self._recorded
-            means = integrals.numpy()
-            if self._anchored is not None:
-                shape, rate = self._anchored.gamma(params, integrals).numpy().T
-                highest = np.full(len(means), float(ceiling(self._intensity.growth(params))))
-                means = means * draw_gamma_below(shape, rate, highest, rng)
+            return [logs, *self._adaptive.integral_law(integrals)]
+        integrals = integrals * self._recorded
+        if self._anchored is None:
+            return [logs, integrals]
+        shape, rate = self._anchored.gamma(params, integrals).T
+        highest = ceiling(self._intensity.growth(params))
+        return [logs, *IntegralLaw(integrals, shape[None], rate[None], tensor(0.0), highest)]
+
+    def _draw_counts(self, law: list[Floats], rng: np.random.Generator) -> Ints:
+        means = law[0] if len(law) == 1 else IntegralLaw(*law).draw(rng)
         totals = np.bincount(self._segment_block, means[self._in_window.numpy()], len(self.blocks))
-        return self._sum_by_block(*parts), rng.poisson(np.fmin(totals, _MAX_MEAN).clip(0))
+        return rng.poisson(np.fmin(totals, _MAX_MEAN).clip(0))
 
     def background_chances(self, params: Params) -> Tensor:
         """Return each event's chance that no earlier event triggered it."""

@@ -1,8 +1,9 @@
 """A fit as ArviZ's groups. The data appears as ``events``, by block of time."""
 
 import warnings
-from collections.abc import Mapping
-from functools import partial
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ import xarray as xr
 from bayes_stpp.core.model import Derived
 from bayes_stpp.core.program import Program
 from bayes_stpp.data.cells import numbered_cells, total_cell
+from bayes_stpp.data.stored import without_caches
+from bayes_stpp.distributions.process import Likelihood
 from bayes_stpp.infer.options import EXTERNAL, affordable_draws
 from bayes_stpp.intensities.paths import Draws, count_draws, params_at
 from bayes_stpp.io.output import netcdf_times
@@ -39,15 +42,15 @@ _STEPWISE_LIKELIHOOD = _Allowance(events=500_000, fewest=20, most=100)
 _PRIOR_DRAWS = 500
 #: Sequences are simulated one after another, so only the first so many are.
 _MAX_SEQUENCES = 100
-#: A stepwise model has a prior predictive only up to this many training events, and its paths stop
-#: (counted in ``exhausted_paths``) at the second number times those events.
-_MAX_STEPWISE, _EXCESS = 1000, 4
+_IMPLIED = "count at the rate that earlier events imply"
 #: Raised when the groups or their meanings change, so that those of older files are rebuilt.
 _LAYOUT = "2"
 #: Keeps the replicates' random stream apart from the fit's.
 _REPLICATES = 1
 #: Draws are evaluated in batches of this many, each with a random stream of its own.
 _BATCH = 20
+#: Stands for the prior's task, among the first draws of the batches.
+_PRIOR = -1
 #: One draw's log-likelihood by block, and a replicate count for each.
 _Replicate = tuple[Floats, Ints | None]
 
@@ -108,32 +111,51 @@ def _costly_groups(fit: "Fit", workers: WorkersLike) -> dict[str, xr.Dataset]:
     """Evaluate the draws in batches, and the prior beside them."""
     program = fit.program
     numbers, draws = _thinned(fit.draws, fit.shape[0], _affordable(fit, _LIKELIHOOD))
-    batches = range(0, count_draws(draws), _BATCH)
-    tasks: list[tuple[Any, ...]] = [(_replicates, program, draws, fit.seed, at) for at in batches]
+    tasks = [(first,) for first in range(0, count_draws(draws), _BATCH)]
     # The prior's is the longest task, so it comes as soon as the first has set the pace.
-    tasks.insert(1, (_prior_groups, fit))
+    tasks.insert(1, (_PRIOR,))
     with Workers.of(workers) as pool:
-        results = list(pool.map_short(partial(_run, tasks), [(at,) for at in range(len(tasks))]))
+        results = list(pool.map_short(_Work(fit, draws), tasks))
     prior = results.pop(1)
     return _pointwise(program, numbers, [row for rows in results for row in rows]) | prior
 
 
-def _run(tasks: list[tuple[Any, ...]], index: int) -> Any:
-    """Run a task by its number, so that a worker is sent the program only once."""
-    function, *arguments = tasks[index]
-    return function(*arguments)
+@dataclass(frozen=True, eq=False)
+class _Work:
+    """Gives the prior's groups, or the replicates of the batch of ``draws`` from a given one."""
+
+    fit: "Fit"
+    draws: Draws
+
+    def __getstate__(self) -> dict[str, Any]:
+        return without_caches(self)
+
+    @cached_property
+    def _replicate(self) -> Callable[[int, np.random.Generator], _Replicate]:
+        return _replicator(self.fit.program, self.draws)
+
+    def __call__(self, first: int) -> Any:
+        if first == _PRIOR:
+            return _prior_groups(self.fit)
+        rng = np.random.default_rng([self.fit.seed, _REPLICATES, first])
+        batch = range(count_draws(self.draws))[first : first + _BATCH]
+        return [self._replicate(index, rng) for index in batch]
 
 
-def _replicates(program: Program, draws: Draws, seed: int, first: int) -> list[_Replicate]:
-    """Evaluate each block given all earlier events, for the batch of draws from ``first``."""
+def _replicator(program: Program, draws: Draws) -> Callable[[int, np.random.Generator], _Replicate]:
+    """Return a function of a draw's number, which evaluates each block given all earlier events."""
     likelihood = program.process.likelihood
+    if isinstance(likelihood, Likelihood):
+        return likelihood.replicates(draws)
     # The likelihood of a user's own kind of process may not offer replicates.
-    replicate = getattr(likelihood, "replicate", lambda at, _: (likelihood.by_block(at), None))
-    rng = np.random.default_rng([seed, _REPLICATES, first])
-    batch = range(count_draws(draws))[first : first + _BATCH]
-    with torch.no_grad():
-        rows = [replicate(params_at(draws, index), rng) for index in batch]
-    return [(logs.numpy(), counts) for logs, counts in rows]
+    at_params = getattr(likelihood, "replicate", lambda at, _: (likelihood.by_block(at), None))
+
+    def replicate(index: int, rng: np.random.Generator) -> _Replicate:
+        with torch.no_grad():
+            logs, counts = at_params(params_at(draws, index), rng)
+        return logs.numpy(), counts
+
+    return replicate
 
 
 def _pointwise(program: Program, numbers: Ints, rows: list[_Replicate]) -> dict[str, xr.Dataset]:
@@ -141,8 +163,7 @@ def _pointwise(program: Program, numbers: Ints, rows: list[_Replicate]) -> dict[
     meaning = "log-likelihood given all earlier events"
     groups = {"log_likelihood": _by_block(program, np.stack(logs), numbers, meaning)}
     if counts[0] is not None:
-        meaning = "count at the rate that earlier events imply"
-        replicates = _by_block(program, np.array(counts), numbers, meaning, exhausted_paths=0)
+        replicates = _by_block(program, np.array(counts), numbers, _IMPLIED, exhausted_paths=0)
         groups["posterior_predictive"] = replicates
     return groups
 
@@ -172,11 +193,12 @@ def _prior_groups(fit: "Fit") -> dict[str, xr.Dataset]:
     draws = program.prior_draws(affordable_draws(_PRIOR_DRAWS, size), fit.seed)
     items = quantities(program, draws, fit.seed, prior=True)
     groups = {"log_prior": _log_prior(fit), "prior": _labelled(items, (1, count_draws(draws)))}
-    # Simulating a network's prior would take longer than Laplace's method did.
-    is_costly = fit.method == "laplace" or len(program.data.scored) > _MAX_STEPWISE
-    if program.model.stepwise and is_costly:
-        return groups
     numbers, thinned = _thinned(draws, 1, _affordable(fit, _PREDICTIVE))
+    if program.model.stepwise:  # Free paths call a network for each event, far longer than a fit.
+        replicate, rng = _replicator(program, thinned), np.random.default_rng(fit.seed)
+        counts = np.array([replicate(index, rng)[1] for index in range(len(numbers))])
+        implied = _by_block(program, counts, numbers, _IMPLIED, exhausted_paths=0)
+        return groups | {"prior_predictive": implied}
     counts, exhausted = _predictive(program, thinned, fit.seed)
     stopped = int(exhausted.sum())
     simulated = _by_block(program, counts, numbers, "simulated count", exhausted_paths=stopped)
@@ -249,16 +271,15 @@ def _predictive(program: Program, draws: Draws, seed: int) -> tuple[np.ndarray, 
     process = program.process
     paths = count_draws(draws)
     blocks = process.likelihood.blocks
-    most = _EXCESS * len(process.data.scored) if program.model.stepwise else None
     if len(process.data.window) == 1:
         edges = np.append(blocks.start, blocks.end[-1])
-        counts, exhausted = count_paths(process, draws, paths, edges, total_cell(), seed, most)
+        counts, exhausted = count_paths(process, draws, paths, edges, total_cell(), seed)
         return counts[:, :, 0], exhausted
     sequences = blocks.sequence[:_MAX_SEQUENCES]
     data = process.data.select(0, sequences[-1] + 1)
     edges = np.array([-np.inf, np.inf])
     cells = numbered_cells("sequence", data.sequences)
-    counts, exhausted = count_paths(program.on(data), draws, paths, edges, cells, seed, most)
+    counts, exhausted = count_paths(program.on(data), draws, paths, edges, cells, seed)
     return counts[:, 0, sequences], exhausted
 
 

@@ -101,7 +101,11 @@ def _chronos(
 
 def small(bench: Bench, name: str) -> Iterator[Row]:
     """Fit a few events, and compute ArviZ's groups."""
-    options = {"name": name, "method": SMALL_FITS[name], **bench.size({}, _HASTY)}
+    options = {
+        "name": name,
+        "method": SMALL_FITS[name],
+        **bench.size({}, _HASTY | {"adam_steps": 3}),
+    }
     ours, peer = (bench.run(side, "jobs", "small", **options) for side in (OURS, RELEASE))
     own, other = (
         f", the groups {shown(side['groups'])}; {side['method']}, score {side['score']:.3f}"

@@ -1,7 +1,7 @@
 """The adaptive level in a likelihood: filtered from block to block, and integrated out in each."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -27,7 +27,7 @@ from bayes_stpp.ops.scan import linear_scan, scan
 
 
 class Filtered(NamedTuple):
-    """The filter's run at one value of the parameters.
+    """The filter's run at one value of the parameters, as tensors or as arrays.
 
     Attributes
     ----------
@@ -38,10 +38,30 @@ class Filtered(NamedTuple):
     """
 
     dynamics: Dynamics
-    states: Tensor
-    share: Tensor | None
-    background: Tensor
-    triggered: Tensor
+    states: Any
+    share: Any | None
+    background: Any
+    triggered: Any
+
+
+class IntegralLaw(NamedTuple):
+    """Integrals, each times a level that is gamma below a ceiling: tensors, or arrays to draw.
+
+    ``shapes`` and ``rates`` are ``[kinds, segments]``. The last kind has the chance ``wild``.
+    """
+
+    integrals: Any
+    shapes: Any
+    rates: Any
+    wild: Any
+    ceiling: Any
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """Draw the integrals."""
+        is_wild = rng.random(len(self.integrals)) < self.wild
+        shape = np.where(is_wild, self.shapes[-1], self.shapes[0])
+        rate = np.where(is_wild, self.rates[-1], self.rates[0])
+        return self.integrals * draw_gamma_below(shape, rate, np.full(len(rate), self.ceiling), rng)
 
 
 class AdaptiveLikelihood:
@@ -77,6 +97,7 @@ class AdaptiveLikelihood:
         self._continues = tensor(~begins)
         self._is_divided = not begins.all()
         self._running_counts = scan(self._continues.numpy(), self.counts)[0]
+        self._earlier_counts = (self._running_counts - self.counts).sum(axis=1)
 
     def filter(self, params: Params, split: Split) -> Filtered:
         """Run the filter through every block."""
@@ -136,22 +157,19 @@ class AdaptiveLikelihood:
         before = self._log_marginal(counts, running - integrals, prediction, filtered)
         return before - self._log_marginal(counts, running, prediction, filtered)
 
-    def draw_integrals(self, filtered: Filtered, rng: np.random.Generator) -> Floats:
-        """Draw each segment's level given all earlier events, and return the integral under it."""
+    def integral_law(self, filtered: Filtered) -> IntegralLaw:
+        """Return the law of each segment's integral under its level, given all earlier events."""
         prediction = self.predict(filtered, totals_only=True)
         integrals = prediction.slow * filtered.background.sum(1) + filtered.triggered.sum(1)
         earlier = self._running(integrals) - integrals
-        counts = (self._running_counts - self.counts).sum(axis=1)
+        counts = self._earlier_counts
         ceiling = filtered.dynamics.ceiling
         chance = filtered.dynamics.settings[filter.WILD_CHANCE]
         if self._is_divided:
             usual, wild = gamma_marginal(counts, earlier, prediction, ceiling)
             chance = (chance.logit() + wild - usual).sigmoid()
-        is_wild = rng.random(len(counts)) < chance.numpy()
-        shape = np.where(is_wild, prediction.shape[1], prediction.shape[0]) + counts
-        rate = np.where(is_wild, prediction.rate[1], prediction.rate[0]) + earlier.numpy()
-        ceilings = np.full(len(counts), float(ceiling))
-        return draw_gamma_below(shape, rate, ceilings, rng) * integrals.numpy()
+        shapes, rates = prediction.shape + tensor(counts), prediction.rate + earlier
+        return IntegralLaw(integrals, shapes, rates, chance, ceiling)
 
     def _running(self, values: Tensor) -> Tensor:
         """Sum from the start of each block."""

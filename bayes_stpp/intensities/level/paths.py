@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import special
+from torch import Tensor
 
 from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.stored import without_caches
 from bayes_stpp.data.window import Window
-from bayes_stpp.intensities.base import Intensity, Params, SplitTerms
+from bayes_stpp.intensities.base import Intensity, Params
 from bayes_stpp.intensities.level import filter, local_noise
 from bayes_stpp.intensities.level.adaptive import (
     AdaptiveLevel,
@@ -22,9 +23,10 @@ from bayes_stpp.intensities.level.adaptive import (
     predict,
 )
 from bayes_stpp.intensities.level.likelihood import AdaptiveLikelihood, Filtered, gamma_marginal
-from bayes_stpp.intensities.paths import Draws, Launch, count_draws, params_at
+from bayes_stpp.intensities.paths import Draws, Launch, count_draws
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 from bayes_stpp.ops.gamma import draw_gamma_below, mean_below
+from bayes_stpp.ops.replay.over_draws import OverDraws
 from bayes_stpp.workers.pool import Workers
 
 #: Draws that carry their level at an origin have entries whose names start with this.
@@ -69,7 +71,7 @@ class _Passes:
         return without_caches(self)
 
     @cached_property
-    def _prepared(self) -> tuple[AdaptiveLikelihood, SplitTerms, list[int]]:
+    def _prepared(self) -> tuple[AdaptiveLikelihood, OverDraws, list[int]]:
         level, intensity, origins = self.level, self.intensity, self.origins
         whole = self.data.window
         # A sliver past the last origin gives its block a state, even if none of it has been seen.
@@ -80,22 +82,29 @@ class _Passes:
         recorded = window.recorded(segments.start)
         likelihood = AdaptiveLikelihood(level, intensity, segments, events, recorded)
         terms = intensity.split_terms(events, events[:0], segments, likelihood.cells)
-        return likelihood, terms, np.searchsorted(segments.start, origins).tolist()
+
+        def run(params: Params) -> list[Tensor]:
+            dynamics, states, share, *integrals = likelihood.filter(params, terms(params))
+            return [*dynamics, states, *integrals, *([] if share is None else [share])]
+
+        stops = np.searchsorted(segments.start, origins).tolist()
+        return likelihood, OverDraws(run, self.draws), stops
 
     def batch(self, first: int) -> dict[str, Floats]:
         """Return what is known at each origin, ``[draws, origins, ...]``, for one batch."""
-        likelihood, terms, stops = self._prepared
+        likelihood, run, stops = self._prepared
         rows = []
-        with torch.no_grad():
-            for index in range(count_draws(self.draws))[first : first + _BATCH]:
-                params = params_at(self.draws, index)
-                filtered = likelihood.filter(params, terms(params))
-                rows.append([_at(likelihood, filtered, params, stop) for stop in stops])
+        for index in range(count_draws(self.draws))[first : first + _BATCH]:
+            *dynamics, states, background, triggered = (outputs := run(index))[:6]
+            share = outputs[6] if len(outputs) > 6 else None
+            filtered = Filtered(Dynamics(*dynamics), states, share, background, triggered)
+            local_sd = self.draws["level_local_sd"][index] if likelihood.cells else None
+            rows.append([_at(likelihood, filtered, local_sd, stop) for stop in stops])
         return {name: np.array([[at[name] for at in row] for row in rows]) for name in rows[0][0]}
 
 
 def _at(
-    likelihood: AdaptiveLikelihood, filtered: Filtered, params: Params, stop: int
+    likelihood: AdaptiveLikelihood, filtered: Filtered, local_sd: float | None, stop: int
 ) -> dict[str, Floats]:
     """Gather what is known at the start of a segment, the earlier part of its block included."""
     blocks = likelihood.block.numpy()
@@ -103,31 +112,34 @@ def _at(
     seen = slice(np.searchsorted(blocks, block), stop)
     dynamics = filtered.dynamics
     known = {
-        "states": filtered.states[block],
+        "states": filtered.states[block].copy(),
         "regimes": dynamics.regimes,
         "settings": dynamics.settings,
         "ceiling": dynamics.ceiling,
-        "counts": tensor(likelihood.counts[seen].sum(axis=0)),
+        "counts": likelihood.counts[seen].sum(axis=0),
         "background": filtered.background[seen].sum(0),
         "triggered": filtered.triggered[seen].sum(0),
         "wild": dynamics.settings[filter.WILD_CHANCE],
     }
-    share = None
     if filtered.share is not None:
-        share = known["share"] = filtered.share[block]
+        known["share"] = filtered.share[block]
     if seen.start < stop:
-        slow, shape, rate = predict(known["states"], share, dynamics)
-        counts = known["counts"].numpy()[None]
-        integrals = (slow * known["background"] + known["triggered"])[None]
-        if likelihood.cells is None:
-            prediction = Prediction(slow, shape, rate)
-            by_kind = gamma_marginal(counts[0], integrals[0], prediction, dynamics.ceiling)
-        else:
-            law = shape[:, None], rate[:, None], params["level_local_sd"] ** -2, dynamics.ceiling
-            by_kind = local_noise.log_marginal(counts, integrals, *law)
-        log_odds = special.logit(float(known["wild"])) + float(by_kind[1] - by_kind[0])
-        known["wild"] = tensor(special.expit(log_odds))
-    return {name: value.numpy().copy() for name, value in known.items()}
+        known["wild"] = _wild_chance({name: tensor(v) for name, v in known.items()}, local_sd)
+    return known
+
+
+def _wild_chance(known: dict[str, Tensor], local_sd: float | None) -> float:
+    """Return the chance that a block is wild, given the part of it that has been seen."""
+    dynamics = Dynamics(known["regimes"], known["settings"], known["ceiling"])
+    slow, shape, rate = prediction = predict(known["states"], known.get("share"), dynamics)
+    counts = known["counts"].numpy()[None]
+    integrals = (slow * known["background"] + known["triggered"])[None]
+    if local_sd is None:
+        by_kind = gamma_marginal(counts[0], integrals[0], prediction, dynamics.ceiling)
+    else:
+        law = shape[:, None], rate[:, None], tensor(local_sd) ** -2, dynamics.ceiling
+        by_kind = local_noise.log_marginal(counts, integrals, *law)
+    return special.expit(special.logit(float(known["wild"])) + float(by_kind[1] - by_kind[0]))
 
 
 class AdaptivePaths:

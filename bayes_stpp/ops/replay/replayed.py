@@ -36,6 +36,7 @@ class Replayed:
         #: How often each tape has run, with the latest used last.
         self._runs: dict[Tape, int] = {}
         self._credit = _MAX_TAPES * _RECORDING_COST
+        self._is_recording = True
         self.refusal: str | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -51,6 +52,10 @@ class Replayed:
                 self._runs.clear()
         return self.in_torch(*inputs)
 
+    def stop_recording(self) -> None:
+        """Keep to the tapes that there are, and run any other course in torch."""
+        self._is_recording = False
+
     def in_torch(self, *inputs: np.ndarray) -> list[np.ndarray]:
         """Return the results without a tape."""
         outputs = self._function(*(torch.from_numpy(array.copy()) for array in inputs))
@@ -63,6 +68,8 @@ class Replayed:
                 return self._run(tape, inputs)
             except WrongBranchError:
                 continue
+        if not self._is_recording:
+            return self.in_torch(*inputs)
         self._credit -= _RECORDING_COST
         if self._credit < 0:
             raise NotReplayableError("The computation changes its course too often.")
