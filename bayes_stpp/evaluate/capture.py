@@ -22,6 +22,9 @@ from bayes_stpp.predict.hotspots import check_top
 DEFAULT_SHARE = 0.01
 #: A ranking by the mean of draws stands if its cut is this many standard errors wide.
 _CLEAR = 4.0
+#: It also stands if the draws hold this many events in each cell at the cut. Counting noise, which
+#: is most of what expected counts remove, is then under 1%.
+_PLENTY = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +57,13 @@ class Capture:
         return above + tied * (self.top - above.sum()) / tied.sum()
 
     def is_clear(self, totals: np.ndarray) -> bool:
-        """Tell whether the mean of ``[draws, cells]`` counts leaves no doubt of the top cells."""
+        """Tell whether the mean of ``[draws, cells]`` counts will do to choose the top cells."""
         if self.top == (self.areas > 0).sum():
             return True
         mean = totals.mean(axis=0)
         pair = totals[:, np.argsort(-mean)[self.top - 1 : self.top + 1]].astype(float)
+        if pair.sum(axis=0).min() >= _PLENTY:
+            return True
         gaps = pair[:, 0] - pair[:, 1]
         return bool(len(gaps) > 1 and gaps.mean() > _CLEAR * gaps.std() / len(gaps) ** 0.5)
 

@@ -12,6 +12,8 @@ import xarray as xr
 
 import bayes_stpp as stpp
 from bayes_stpp.errors import WorkerError
+from bayes_stpp.infer import groups
+from bayes_stpp.ops.replay import over_draws
 from bayes_stpp.workers import forks, pool
 from tests.support import REGION, random_frame
 
@@ -78,18 +80,19 @@ def test_warnings_errors_and_deaths_reach_the_caller(two_cores):
 
 
 @needs_forks
-def test_groups_and_backtests_do_not_depend_on_the_cores(monkeypatch, tmp_path):
+def test_groups_and_backtests_do_not_depend_on_the_cores(monkeypatch):
     monkeypatch.setattr(pool, "_free_cores", lambda: 2)
+    monkeypatch.setattr(over_draws, "_MIN_DRAWS", 10)
     frame = random_frame(400, days=24, space=True, dated=True)
     events = stpp.read_events(frame, region=REGION, crs="km")
     program = stpp.Hawkes(drift=True).bind(events.between(end="2021-03-15"))
-    samples = {name: values[None] for name, values in program.prior_draws(50, 0).items()}
+    samples = {name: values[None] for name, values in program.prior_draws(45, 0).items()}
     monkeypatch.setattr(pool, "_WORTH_A_FORK", -1)
     results = []
     for workers in (None, 1):
         fit = stpp.Fit(program, "svi", 0, samples)
-        fit.save(tmp_path / "fit.nc", workers=workers)
-        test = stpp.backtest(fit, events, horizon="2d", by="grid:2x2", draws=50, workers=workers)
-        results.append((xr.DataTree.from_dict(fit.groups), test.forecast.counts))
+        built = groups.build(fit, workers)
+        test = stpp.backtest(fit, events, horizon="54h", by="grid:2x2", draws=50, workers=workers)
+        results.append((xr.DataTree.from_dict(built), test.forecast.counts))
     xr.testing.assert_identical(results[0][0], results[1][0])
     np.testing.assert_array_equal(results[0][1], results[1][1])
