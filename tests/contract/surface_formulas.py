@@ -116,17 +116,26 @@ def growing_layers(program, design, params, tiling, point, past):
             rest = coarser[:2][-1]  # The coarsest layer, or for that one the uniform.
             coarser.append(blend(kept(sets[name], index), table.xy, sets[name], scale, rest))
         layers += coarser[:0:-1]
-    finest = layers[0]
-    for index, share in enumerate(params.get("surface_recurring", ())):
-        scale, area = widths[index], 4 * math.pi * widths[index] ** 2
-        earlier = stages[:, None] > stages
+    finest, plain, earlier = layers[0], layers.copy(), stages[:, None] > stages
+
+    def neighbours(scale):
+        area = 4 * math.pi * scale**2
         near = area * gaussian(table.xy[:, None] - _snapped(table.xy, scale), scale) * earlier
         visits = near.sum(axis=1)
+        return visits, (near @ table.xy + table.xy) / (1 + visits[:, None])
+
+    if share := params.get("surface_sharpened"):
+        index, middles = len(widths) - 1, neighbours(widths[-1])[1]
+        trust = kept(sets["training"], index)
+        sharpened = blend(trust, middles, np.ones(len(table)), widths[-1], plain[index])
+        layers[index] = (1 - share) * plain[index] + share * sharpened
+    for index, share in enumerate(params.get("surface_recurring", ())):
+        scale, area = widths[index], 4 * math.pi * widths[index] ** 2
+        visits, middles = neighbours(scale)
         doubt = 2 * area * (earlier.sum(axis=1) + 1) / program.domain.region.area + 0.3
         weights = visits**2 / (visits**2 + doubt**2) / (1 + visits)
-        middles = (near @ table.xy + table.xy) / (1 + visits[:, None])
         trust = kept(sets["training"], index) ** 2 * (weights @ seen) / (weights @ seen + 0.5)
-        recurring = blend(trust, middles, weights, scale, layers[index])
+        recurring = blend(trust, middles, weights, scale, plain[index])
         layers[index] = (1 - share) * layers[index] + share * recurring
     if "surface_recent" in params:
         weights, trust = np.exp(10 * (table.time - end) / (end - start)), kept(sets["training"], -1)

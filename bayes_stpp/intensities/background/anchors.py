@@ -16,6 +16,8 @@ from bayes_stpp.intensities.background.record import PlaceRecord
 from bayes_stpp.ops.arrays import Floats, Ints
 from bayes_stpp.ops.lattice import SNAP_VARIANCE, Lattice
 
+#: The layers whose kernels lie at the middle of the earlier anchors around them.
+MOVED = ("recurring", "sharpened")
 #: A place has as likely recurred as not at this many times its chance visits, and this many more.
 _OVER_CHANCE, _DOUBT = 2.0, 0.3
 #: Recent anchors gain weight for this many memories either side of the training's end.
@@ -127,10 +129,10 @@ class Pool:
 
     def centres(self, name: str, scale: int) -> Floats:
         """Return where each anchor's kernel lies in a layer."""
-        return self._recurring(scale)[:, 1:] if name == "recurring" else self.xy
+        return self._recurring(scale)[:, 1:] if name in MOVED else self.xy
 
     def _lattice(self, name: str, scale: int) -> Lattice:
-        if (key := (name == "recurring", scale)) not in self._lattices:
+        if (key := (name in MOVED, scale)) not in self._lattices:
             self._lattices[key] = Lattice(self.centres(name, scale), self.widths[scale])
         return self._lattices[key]
 
@@ -171,7 +173,7 @@ class Pool:
         return known
 
     def _mass(self, name: str, scale: int) -> Floats:
-        known = self._masses.get(key := (name == "recurring", scale), np.empty(0))
+        known = self._masses.get(key := (name in MOVED, scale), np.empty(0))
         if len(known) < len(self.time):
             lattice = self._lattice(name, scale)
             nodes, node = np.unique(lattice.node[len(known) :], return_inverse=True)
@@ -195,7 +197,7 @@ class Pool:
         opened = max(opened, len(self._record.edges)) if summed >= len(self._record.time) else 0
         first, within, sums, means = int(np.searchsorted(self._stage, opened)), {}, [], []
         for index, (name, scale) in enumerate(layers):
-            if (key := (name == "recurring", scale)) not in within:
+            if (key := (name in MOVED, scale)) not in within:
                 lattice = Lattice(self.centres(name, scale)[first:], self.widths[scale])
                 within[key] = inside(lattice.centres, lattice.scale), lattice.node
             sample, (mass, node) = self.sample(name, scale), within[key]

@@ -1,7 +1,8 @@
 """A surface that knows only earlier events, and goes on learning after its training.
 
 An event's offspring come after it, so they are never its evidence for a hot spot, and the
-likelihood is a true one. Two things keep excitation from standing in for a young or blunt surface:
+likelihood is a true one. Three things keep excitation from standing in for a young or blunt
+surface:
 
 - A layer with few anchors passes weight to the coarsest of its set, and that to a uniform density.
   It keeps as much as its anchors' coverage, against that at the end of the training.
@@ -9,6 +10,9 @@ likelihood is a true one. Two things keep excitation from standing in for a youn
   counts in it, each further one counts for less, and kernels move to the middle of the visits.
   ``surface_recurring`` is its share. It needs two visits, so it keeps the square of the coverage,
   and passes the rest to the plain layer of its scale.
+- Smoothing flattens peaks. So the coarsest scale has a second layer too, whose kernels move to the
+  middle of their earlier neighbours (Choi and Hall, "Data sharpening as a prelude to density
+  estimation"). ``surface_sharpened`` is its share.
 
 If districts drift, a share ``surface_recent`` of the whole goes to the coarsest smoothing of recent
 events. It follows a shift that is too wide and thin for any one district to show. Addresses come
@@ -29,7 +33,7 @@ from torch import Tensor
 from bayes_stpp.data.context.covariates import ZoneCovariates
 from bayes_stpp.data.region import Region
 from bayes_stpp.data.table import Table
-from bayes_stpp.intensities.background.anchors import Pool, Sample
+from bayes_stpp.intensities.background.anchors import MOVED, Pool, Sample
 from bayes_stpp.intensities.background.mixture import Blobs, Inside, Mixture, scatter
 from bayes_stpp.intensities.background.placing import LayerTable
 from bayes_stpp.intensities.background.record import PlaceRecord
@@ -52,7 +56,7 @@ def recurring_scales(sets: tuple[str, ...], scales: Floats) -> Floats:
 
 
 class GrowingSurface(Mixture):
-    """Layers for each of ``sets`` by scale, then those of recurring, recent and fading places."""
+    """Layers for ``sets`` by scale, then the recurring, sharpened, recent and fading ones."""
 
     def __init__(
         self,
@@ -70,6 +74,10 @@ class GrowingSurface(Mixture):
         ]
         self._recurring = len(recurring_scales(sets, scales))
         self._plan += [_Layer("recurring", scale, scale) for scale in range(self._recurring)]
+        #: The place among the weights of the layer that shares with a sharpened one; else 0.
+        self._sharpened = count if record.sharpens and "training" in sets else 0
+        self._plan += [_Layer("sharpened", count - 1, count - 1)] * bool(self._sharpened)
+        self._moved = [layer for layer in self._plan if layer.name in MOVED]
         self._plan += [_Layer("recent", count - 1, -1)] * bool(record.memory)
         self._plan += [_Layer("fading", 0, 0)] * bool(record.fading)
         #: Each layer comes before the one that it passes weight to.
@@ -98,8 +106,8 @@ class GrowingSurface(Mixture):
         later = events[events.time >= record.edges[-1]]
         if not (record.step and len(later)) or events.sequence[0] != events.sequence[-1]:
             return trained
-        for scale in range(self._recurring):  # Found once here, they pass to every later pool.
-            trained._longest.centres("recurring", scale)
+        for layer in self._moved:  # Found once here, they pass to every later pool.
+            trained._longest.centres(layer.name, layer.scale)
         pool, last = trained._longest.with_later(later), trained._last._pool
         if len(pool.time) != len(last.time) or not pool.begins(last):
             trained._last = grown = copy.copy(trained)
@@ -115,6 +123,10 @@ class GrowingSurface(Mixture):
             fine = weights[..., 1:stop]
             moved = fine * params["surface_recurring"]
             weights = torch.cat([weights[..., :1], fine - moved, weights[..., stop:], moved], -1)
+        if place := self._sharpened:
+            coarse, later = weights[..., place : place + 1], weights[..., place + 1 :]
+            moved = coarse * params["surface_sharpened"][..., None]
+            weights = torch.cat([weights[..., :place], coarse - moved, later, moved], -1)
         for layer in self._plan:
             if layer.name in ("recent", "fading"):
                 share = params[f"surface_{layer.name}"][..., None]
@@ -135,7 +147,7 @@ class GrowingSurface(Mixture):
         """The share of its weight that each layer keeps, ``[groups, stages]``."""
         shares, full = [], len(self._record.edges)
         for layer in self._plan:
-            plain = "training" if layer.name in ("recurring", "recent", "fading") else layer.name
+            plain = "training" if layer.name in (*MOVED, "recent", "fading") else layer.name
             count = self._pool.sample(plain, layer.scale).totals
             at_end = self._record.coverage(layer.scale, count[:, full, None].clip(1))
             share = (self._record.coverage(layer.scale, count) / at_end).clip(max=1)
@@ -193,7 +205,8 @@ class GrowingSurface(Mixture):
         starts = np.cumsum([0, *(len(sample.running) for sample in distinct)])
         seen = [np.add(own.seen(mark, stage), starts[distinct.index(own)]) for own in samples]
         first, stop = np.stack(seen, axis=1)
-        recurring = (pool.centres("recurring", scale) for scale in range(self._recurring))
+        moved = (pool.centres(layer.name, layer.scale) for layer in self._moved)
+        sources = {layer: number for number, layer in enumerate(self._moved, start=1)}
         return LayerTable(
             kept=np.stack([self._kept(index, mark, stage) for index in range(len(plan))]),
             first=first,
@@ -201,10 +214,10 @@ class GrowingSurface(Mixture):
             parent=np.array([layer.parent for layer in plan]),
             width=pool.widths[[layer.scale for layer in plan]],
             exact=np.array([0.0 if layer.scale else self._record.exact for layer in plan]),
-            source=np.array([(layer.scale + 1) * (layer.name == "recurring") for layer in plan]),
+            source=np.array([sources.get(layer, 0) for layer in plan]),
             members=np.concatenate([np.append(sample.members, 0) for sample in distinct]),
             running=np.concatenate([sample.running for sample in distinct]),
-            centres=np.stack([pool.xy, *recurring]),
+            centres=np.stack([pool.xy, *moved]),
         )
 
     def _draw_layers(

@@ -44,6 +44,8 @@ class PlaceRecord:
         The share of the finest layers that falls on the very place of an anchor.
     memory
         The time over which the ``recent`` layer forgets; 0 if there is no such layer.
+    sharpens
+        Whether the coarsest scale has a sharpened layer. Stored fits may have none.
     """
 
     time: Floats
@@ -55,6 +57,7 @@ class PlaceRecord:
     company: Floats
     exact: float
     memory: float
+    sharpens: bool = False
 
     @classmethod
     def of(cls, data: Observation, scales: Floats, drifts: bool) -> "PlaceRecord":
@@ -70,7 +73,8 @@ class PlaceRecord:
             _exact_share(xy, sample, scales, near, domain.area) if domain.resolution.recurs else 0.0
         )
         edges, memory = _edges(table.time, start, end), drifts * _MEMORY * (end - start)
-        return cls(table.time.copy(), xy, table.mark, start, edges, step, company, exact, memory)
+        events = table.time.copy(), xy, table.mark
+        return cls(*events, start, edges, step, company, exact, memory, sharpens=True)
 
     @property
     def fading(self) -> float:

@@ -53,6 +53,7 @@ def simulate_city(seed: int = 0) -> Events:
         "level_local_sd": 0.05,
         "offspring_cycle": 0.5,
         "surface_recurring": 0,
+        "surface_sharpened": 0,
     }
     events = read_events(examples, region=region)
     layers = Hawkes(min_scale=0).bind(events).parameters["surface"].shape[0]

@@ -105,6 +105,16 @@ def layer_parameters(design: Mapping[str, Any]) -> dict[str, Parameter]:
             absent=0.0,
         )
     if record := design.get("record"):
+        if record.sharpens and "training" in sets:
+            declared["surface_sharpened"] = Parameter(
+                Prior("Beta", 1, 1),
+                0.5,
+                "share of the coarsest layer whose kernels move towards their neighbours",
+                support=UNIT,
+                may_be_zero=True,
+                headline=False,
+                absent=0.0,
+            )
         for name, memory, followed in (
             ("surface_recent", record.memory, "recent events"),
             ("surface_fading", record.fading, "the addresses of later events"),
