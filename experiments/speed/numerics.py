@@ -127,8 +127,8 @@ def million(bench: Bench) -> Iterator[Row]:
 
 def latency(bench: Bench) -> Iterator[Row]:
     """Time what a user waits for most often."""
-    start = bench.size("2018-01-01", "2018-12-20")
-    cost = bench.run(OURS, "ours", "paths", start=start, **chicago("assaults.csv.gz"))["seconds"]
+    options = bench.size({"start": "2018-01-01", "steps": 100}, {"start": "2018-12-20", "steps": 3})
+    cost = bench.run(OURS, "ours", "paths", **options, **chicago("assaults.csv.gz"))["seconds"]
     yield Row("1,000 paths of a week of assaults", shown(cost), "", "", "", "2 s", cost.wall <= 2)
     cost = median([bench.call(OURS, "-m", "bayes_stpp", "--help")[0] for _ in range(5)])
     yield Row("`bayes-stpp --help`", shown(cost), "", "", "", "500 ms", cost.wall <= 0.5)

@@ -94,10 +94,10 @@ def million(events: int, **options: Any) -> dict[str, Any]:
     }
 
 
-def paths(path: str, region: str, start: str) -> dict[str, Any]:
+def paths(path: str, region: str, start: str, steps: int) -> dict[str, Any]:
     """Forecast a week of assaults by day and area, from a fit to the year before."""
     events = stpp.read_events(path, region=region, start=start, end="2019-01-01")
-    fit = stpp.fit("hawkes", events, "svi", steps=100)
+    fit = stpp.fit("hawkes", events, "svi", steps=steps)
     options = {"horizon": "7d", "every": "1d", "by": region, "draws": 1000}
     return {"seconds": timed(lambda: stpp.forecast(fit, **options), 3)[0]}
 
