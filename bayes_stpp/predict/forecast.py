@@ -217,6 +217,10 @@ def count_future(
     """Count ``draws`` paths in given bins and cells."""
     future.process.check_bins(edges)
     check_span(future.process.data, draws)
+    if workers is not None and isinstance(future.process, Process) and draws > 0:
+        # The level's passes over the history can be shared out, even if the paths are one batch.
+        origin = future.process.data.window.start
+        (params,) = future.process.at_origins(spread_out(params, draws), origin[:1], workers)
     counts, exhausted = count_paths(
         future.process, params, draws, edges, cells, seed, max_events, future.offsets, workers
     )

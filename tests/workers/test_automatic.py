@@ -29,6 +29,19 @@ def two_cores(monkeypatch):
     assert not [child for child in multiprocessing.active_children() if child.daemon]
 
 
+@pytest.fixture
+def sent(monkeypatch):
+    """The tasks for new processes. They are pickled as usual, but run here."""
+    tasks = []
+
+    def run(_, work, packed):
+        tasks.extend(packed)
+        return (pool.run_packed(work, task) for task in packed)
+
+    monkeypatch.setattr(pool._Processes, "run", run)
+    return tasks
+
+
 def processes(method="map_short"):
     with stpp.Workers.of(None) as workers:
         return list(getattr(workers, method)(os.getpid, [()] * 5))
@@ -51,14 +64,8 @@ def test_only_work_that_repays_it_leaves_this_process(two_cores, monkeypatch):
     assert set(processes()) == {os.getpid()}
 
 
-def test_without_forks_long_work_starts_new_processes(two_cores, monkeypatch):
-    sent = []
+def test_without_forks_long_work_starts_new_processes(two_cores, sent, monkeypatch):
     monkeypatch.setattr(pool, "can_fork", lambda: False)
-    monkeypatch.setattr(
-        pool._Processes,
-        "run",
-        lambda _, work, tasks: (sent.append(task) or pool.run_packed(work, task) for task in tasks),
-    )
     monkeypatch.setattr(pool, "_WORTH_A_START", 1e9)
     assert (len(processes()), len(sent)) == (5, 0)
     monkeypatch.setattr(pool, "_WORTH_A_START", -1)
@@ -80,19 +87,21 @@ def test_warnings_errors_and_deaths_reach_the_caller(two_cores):
 
 
 @needs_forks
-def test_groups_and_backtests_do_not_depend_on_the_cores(monkeypatch):
+def test_groups_and_backtests_do_not_depend_on_the_cores(sent, monkeypatch):
     monkeypatch.setattr(pool, "_free_cores", lambda: 2)
     monkeypatch.setattr(over_draws, "_MIN_DRAWS", 10)
     frame = random_frame(400, days=24, space=True, dated=True)
     events = stpp.read_events(frame, region=REGION, crs="km")
     program = stpp.Hawkes(drift=True).bind(events.between(end="2021-03-15"))
-    samples = {name: values[None] for name, values in program.prior_draws(45, 0).items()}
+    samples = {name: values[None] for name, values in program.prior_draws(25, 0).items()}
     monkeypatch.setattr(pool, "_WORTH_A_FORK", -1)
     results = []
-    for workers in (None, 1):
+    for workers in (None, 1, 2):
         fit = stpp.Fit(program, "svi", 0, samples)
         built = groups.build(fit, workers)
         test = stpp.backtest(fit, events, horizon="54h", by="grid:2x2", draws=50, workers=workers)
         results.append((xr.DataTree.from_dict(built), test.forecast.counts))
-    xr.testing.assert_identical(results[0][0], results[1][0])
-    np.testing.assert_array_equal(results[0][1], results[1][1])
+    assert sent
+    for tree, counts in results[1:]:
+        xr.testing.assert_identical(tree, results[0][0])
+        np.testing.assert_array_equal(counts, results[0][1])
