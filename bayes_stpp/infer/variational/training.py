@@ -23,8 +23,6 @@ _ROUND = 100
 #: It has converged when, from one round to the next, means (in standard deviations) and log
 #: standard deviations move by less than this in the root mean square, and thrice it at most.
 _TOLERANCE = 0.07
-#: The first round counts only if the guide began all but right.
-_EARLY_TOLERANCE = 0.04
 #: The fit fails after this many steps in a row at which the density vanishes.
 _MAX_FAILURES = 10
 #: The margins are judged by the gradients of the last two rounds.
@@ -76,8 +74,8 @@ class Training:
                 advance()
             averages.append(total / length)
             guide.values[:] = averages[-1]
-            tolerance = _TOLERANCE if len(averages) > 2 else _EARLY_TOLERANCE
-            converged = len(averages) > 1 and guide.distance(averages[-2]) < tolerance
+            # Two rounds can agree before any draw has found a long tail.
+            converged = len(averages) > 2 and guide.distance(averages[-2]) < _TOLERANCE
         guide.values[:] = np.mean(averages[-2:], axis=0)
         return converged
 
