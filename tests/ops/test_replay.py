@@ -36,6 +36,7 @@ FORMULAS = {
     "scatter": lambda x: x.index_add(1, INDEX, x.cos()).index_put((INDEX[1:],), x, accumulate=True),
     "padding": lambda x: pad(x, (1, -2)) * pad(x, (-1, 0)) + pad(x[:, :2], (1, 0), value=2.0),
     "joins": lambda x: torch.stack([x, x * x], -1).sum(0) * torch.cat(x.split(2, 1)).mean(0),
+    "parts": lambda x: x.unbind(-1)[2] * x.split([1, 2])[1].unbind()[1][:3],
     "sums": lambda x: x.cumsum(1) * x.sum(1, keepdim=True) / x.logsumexp(0) + x.mean(),
     "products": lambda x: (x @ MATRIX) @ (x @ x[0]) + x[1] @ x[2],
     "choices": lambda x: torch.where(x > 0, x.clamp(max=0.5), x.clamp(-1, -0.2)) * (x < 1),

@@ -20,7 +20,7 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from torch.utils._pytree import tree_leaves
 
 from bayes_stpp.ops.replay.tape import Step, Tape, WrongBranchError
-from bayes_stpp.ops.replay.translations import RESHAPES, Call, in_numpy, in_torch
+from bayes_stpp.ops.replay.translations import RESHAPES, Call, in_numpy, in_torch, parts_in_numpy
 
 #: A recording holds every tensor. With more numbers than this, a replay would also gain little.
 _MAX_NUMBERS = 8_000_000
@@ -193,7 +193,11 @@ class _Recorder(TorchDispatchMode):
                 call = fallback
             self._add_single(op, call, result, is_translated=call is not fallback)
         elif isinstance(result, list | tuple) and not mutates:
-            self._unpack(self._add(fallback), result)
+            if kwargs or (calls := parts_in_numpy(op, args, result)) is None:
+                self._unpack(self._add(fallback), result)
+            else:
+                for part, cut in zip(result, calls, strict=True):
+                    self._bind(part, self._add(cut))
         elif result is not None or mutates:  # What returns nothing only checks its arguments.
             self.refuse(f"Python read a number that varies, by {op}.")
         return result

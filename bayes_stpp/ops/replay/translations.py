@@ -7,6 +7,7 @@ import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -69,6 +70,19 @@ def in_numpy(op: Any, args: Sequence[Any], result: Tensor) -> Call | None:
     if name in _FUNCTIONS:
         return Call(_FUNCTIONS[name], args)
     return _OTHERS[name](*args) if name in _OTHERS else None
+
+
+def parts_in_numpy(op: Any, args: Sequence[Any], parts: Sequence[Tensor]) -> list[Call] | None:
+    """Translate a call that cuts a tensor up into one call for each part."""
+    name, whole = op.overloadpacket.__name__, args[0]
+    if name == "unbind":
+        axis = args[1] if len(args) > 1 else 0
+        return [Call(_along(whole, axis, index), [whole]) for index in range(len(parts))]
+    if name in ("split", "split_with_sizes"):
+        axis = args[2] if len(args) > 2 else 0
+        edges = accumulate((part.shape[axis] for part in parts), initial=0)
+        return [Call(_slice(whole, axis, *span), [whole]) for span in pairwise(edges)]
+    return None
 
 
 def in_torch(op: Any, args: Sequence[Any], kwargs: dict[str, Any], varying: list[Tensor]) -> Call:
