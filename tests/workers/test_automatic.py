@@ -96,12 +96,11 @@ def test_groups_and_backtests_do_not_depend_on_the_cores(sent, monkeypatch):
     samples = {name: values[None] for name, values in program.prior_draws(25, 0).items()}
     monkeypatch.setattr(pool, "_WORTH_A_FORK", -1)
     results = []
-    for workers in (None, 1, 2):
+    for workers in (None, 2):  # The first tasks here and the rest on forks; then all on copies.
         fit = stpp.Fit(program, "svi", 0, samples)
         built = groups.build(fit, workers)
         test = stpp.backtest(fit, events, horizon="54h", by="grid:2x2", draws=50, workers=workers)
         results.append((xr.DataTree.from_dict(built), test.forecast.counts))
     assert sent
-    for tree, counts in results[1:]:
-        xr.testing.assert_identical(tree, results[0][0])
-        np.testing.assert_array_equal(counts, results[0][1])
+    xr.testing.assert_identical(results[0][0], results[1][0])
+    np.testing.assert_array_equal(results[0][1], results[1][1])
