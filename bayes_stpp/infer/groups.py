@@ -42,7 +42,9 @@ _STEPWISE_LIKELIHOOD = _Allowance(events=500_000, fewest=20, most=100)
 _PRIOR_DRAWS = 500
 #: Sequences are simulated one after another, so only the first so many are.
 _MAX_SEQUENCES = 100
-_IMPLIED = "count at the rate that earlier events imply"
+#: A stepwise model has a prior predictive only up to this many training events, and its paths stop
+#: (counted in ``exhausted_paths``) at the second number times those events.
+_MAX_STEPWISE, _EXCESS = 1000, 4
 #: Raised when the groups or their meanings change, so that those of older files are rebuilt.
 _LAYOUT = "2"
 #: Keeps the replicates' random stream apart from the fit's.
@@ -163,7 +165,8 @@ def _pointwise(program: Program, numbers: Ints, rows: list[_Replicate]) -> dict[
     meaning = "log-likelihood given all earlier events"
     groups = {"log_likelihood": _by_block(program, np.stack(logs), numbers, meaning)}
     if counts[0] is not None:
-        replicates = _by_block(program, np.array(counts), numbers, _IMPLIED, exhausted_paths=0)
+        meaning = "count at the rate that earlier events imply"
+        replicates = _by_block(program, np.array(counts), numbers, meaning, exhausted_paths=0)
         groups["posterior_predictive"] = replicates
     return groups
 
@@ -193,12 +196,11 @@ def _prior_groups(fit: "Fit") -> dict[str, xr.Dataset]:
     draws = program.prior_draws(affordable_draws(_PRIOR_DRAWS, size), fit.seed)
     items = quantities(program, draws, fit.seed, prior=True)
     groups = {"log_prior": _log_prior(fit), "prior": _labelled(items, (1, count_draws(draws)))}
+    # Simulating a network's prior would take longer than Laplace's method did.
+    is_costly = fit.method == "laplace" or len(program.data.scored) > _MAX_STEPWISE
+    if program.model.stepwise and is_costly:
+        return groups
     numbers, thinned = _thinned(draws, 1, _affordable(fit, _PREDICTIVE))
-    if program.model.stepwise:  # Free paths call a network for each event, far longer than a fit.
-        replicate, rng = _replicator(program, thinned), np.random.default_rng(fit.seed)
-        counts = np.array([replicate(index, rng)[1] for index in range(len(numbers))])
-        implied = _by_block(program, counts, numbers, _IMPLIED, exhausted_paths=0)
-        return groups | {"prior_predictive": implied}
     counts, exhausted = _predictive(program, thinned, fit.seed)
     stopped = int(exhausted.sum())
     simulated = _by_block(program, counts, numbers, "simulated count", exhausted_paths=stopped)
@@ -271,15 +273,16 @@ def _predictive(program: Program, draws: Draws, seed: int) -> tuple[np.ndarray, 
     process = program.process
     paths = count_draws(draws)
     blocks = process.likelihood.blocks
+    most = _EXCESS * len(process.data.scored) if program.model.stepwise else None
     if len(process.data.window) == 1:
         edges = np.append(blocks.start, blocks.end[-1])
-        counts, exhausted = count_paths(process, draws, paths, edges, total_cell(), seed)
+        counts, exhausted = count_paths(process, draws, paths, edges, total_cell(), seed, most)
         return counts[:, :, 0], exhausted
     sequences = blocks.sequence[:_MAX_SEQUENCES]
     data = process.data.select(0, sequences[-1] + 1)
     edges = np.array([-np.inf, np.inf])
     cells = numbered_cells("sequence", data.sequences)
-    counts, exhausted = count_paths(program.on(data), draws, paths, edges, cells, seed)
+    counts, exhausted = count_paths(program.on(data), draws, paths, edges, cells, seed, most)
     return counts[:, 0, sequences], exhausted
 
 

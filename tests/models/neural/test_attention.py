@@ -107,6 +107,6 @@ def test_checks_stop_runaway_paths_from_the_prior():
     calm = quick("rmtpp", events, width=2)
     fit = stpp.fit(model, events, "svi", init=calm, steps=2, adam_steps=2, draws=4, progress=False)
     simulated = fit.groups["prior_predictive"]["events"]
-    assert simulated.shape[-1] == len(fit.groups["observed_data"]["block"])
-    assert simulated.sum("block").median() > 4 * len(events)
+    assert simulated.sum("block").max() == 4 * len(events)
+    assert simulated.attrs["exhausted_paths"] > 0
     assert "prior predictive" in stpp.diagnose(fit).failed
