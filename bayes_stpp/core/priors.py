@@ -11,6 +11,7 @@ import pyro.distributions as dist
 import torch
 from torch.distributions import Distribution
 
+from bayes_stpp.distributions.correlated import CorrelatedLogNormal
 from bayes_stpp.distributions.subsimplex import SubSimplex
 from bayes_stpp.errors import InputError, unknown
 from bayes_stpp.ops.arrays import tensor
@@ -21,7 +22,7 @@ _NAMES = (
     "Pareto", "StudentT", "Uniform", "Weibull",
 )  # fmt: skip
 FAMILIES: dict[str, Any] = {name: getattr(dist, name) for name in _NAMES}
-FAMILIES["SubSimplex"] = SubSimplex
+FAMILIES |= {"SubSimplex": SubSimplex, "CorrelatedLogNormal": CorrelatedLogNormal}
 
 
 def _signature(family: str) -> inspect.Signature:

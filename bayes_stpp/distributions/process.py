@@ -201,6 +201,21 @@ def no_intensity() -> InputError:
     )
 
 
+def replicator(
+    with_law: Callable[[Params], list[Tensor]],
+    draw_counts: Callable[[list[Floats], np.random.Generator], Ints],
+    draws: Draws,
+) -> Callable[[int, np.random.Generator], tuple[Floats, Ints]]:
+    """Return a function of a draw's number: the blocks' log-likelihoods, and counts by its law."""
+    at_draw = OverDraws(with_law, draws)
+
+    def replicate(index: int, rng: np.random.Generator) -> tuple[Floats, Ints]:
+        logs, *law = at_draw(index)
+        return logs, draw_counts(law, rng)
+
+    return replicate
+
+
 class Likelihood:
     """The log-likelihood of sorted events, with all that is free of parameters done once.
 
@@ -338,13 +353,7 @@ class Likelihood:
 
     def replicates(self, draws: Draws) -> Callable[[int, np.random.Generator], tuple[Floats, Ints]]:
         """Return :meth:`replicate` as a function of a draw's number, which is faster for many."""
-        at_draw = OverDraws(self._with_law, draws)
-
-        def replicate(index: int, rng: np.random.Generator) -> tuple[Floats, Ints]:
-            logs, *law = at_draw(index)
-            return logs, self._draw_counts(law, rng)
-
-        return replicate
+        return replicator(self._with_law, self._draw_counts, draws)
 
     def _with_law(self, params: Params) -> list[Tensor]:
         """Return ``by_block``, and then the integrals: alone, or as an ``IntegralLaw``."""

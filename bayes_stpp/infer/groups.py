@@ -14,7 +14,6 @@ from bayes_stpp.core.model import Derived
 from bayes_stpp.core.program import Program
 from bayes_stpp.data.cells import numbered_cells, total_cell
 from bayes_stpp.data.stored import without_caches
-from bayes_stpp.distributions.process import Likelihood
 from bayes_stpp.infer.options import EXTERNAL, affordable_draws
 from bayes_stpp.intensities.paths import Draws, count_draws, params_at
 from bayes_stpp.io.output import netcdf_times
@@ -147,7 +146,7 @@ class _Work:
 def _replicator(program: Program, draws: Draws) -> Callable[[int, np.random.Generator], _Replicate]:
     """Return a function of a draw's number, which evaluates each block given all earlier events."""
     likelihood = program.process.likelihood
-    if isinstance(likelihood, Likelihood):
+    if hasattr(likelihood, "replicates"):
         return likelihood.replicates(draws)
     # The likelihood of a user's own kind of process may not offer replicates.
     at_params = getattr(likelihood, "replicate", lambda at, _: (likelihood.by_block(at), None))

@@ -4,6 +4,7 @@ Pyro's distributions cost about 0.4 ms each with their gradients, which in all r
 likelihood. The common families are therefore evaluated together, and only the rest one by one:
 
 - a normal or log-normal prior is normal in its unconstrained coordinates;
+- a gamma prior has the log density (shape - 1) u - rate · exp(u);
 - a prior on an interval, or on a simplex by stick breaking, squashes each coordinate u to
   z = sigmoid(u - offset). Beta, Dirichlet and the Jacobians are all sums of a log z + b log(1 - z).
 """
@@ -17,7 +18,7 @@ import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
-from torch.distributions import Beta, Dirichlet, Independent, LogNormal, Normal, biject_to
+from torch.distributions import Beta, Dirichlet, Gamma, Independent, LogNormal, Normal, biject_to
 
 from bayes_stpp.core.parameter import Parameter
 from bayes_stpp.distributions.truncated import Truncated
@@ -71,6 +72,8 @@ class UnconstrainedPrior:
     def _sort_by_family(self) -> None:
         self._mean = np.zeros(self.size)
         self._precision = np.zeros(self.size)
+        self._power = np.zeros(self.size)
+        self._rate = np.zeros(self.size)
         self._simplexes: dict[str, slice] = {}
         self._common: list[str] = []
         self._rest: list[str] = []
@@ -84,6 +87,10 @@ class UnconstrainedPrior:
                 self._mean[site] = base.loc.ravel()
                 self._precision[site] = base.scale.ravel() ** -2
                 is_logged[site] = isinstance(base, LogNormal)
+            elif isinstance(base, Gamma):
+                self._power[site] = base.concentration.ravel()
+                self._rate[site] = base.rate.ravel()
+                is_logged[site] = True
             elif (squashed := _squashed(base)) is not None:
                 first = int(is_squashed.sum())
                 is_squashed[site] = True
@@ -127,6 +134,8 @@ class UnconstrainedPrior:
         gradient = (self._mean - vector) * self._precision
         density = self._constants[jacobian] + (vector - self._mean) @ gradient / 2
         values[self._logged] = np.exp(vector[self._logged])
+        density += self._power @ vector - self._rate @ values
+        gradient += self._power - self._rate * values
         if not jacobian:
             density -= vector[self._logged].sum()
             gradient[self._logged] -= 1

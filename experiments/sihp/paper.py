@@ -5,7 +5,7 @@ nodes one bin ahead, in a simulation and for New York's taxis. README.md gives t
 protocol and the figures.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from bayes_stpp.models.sihp.neighbourhood import TERMS
 from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.plots import style
 from experiments.common import study
-from experiments.common.paired import ahead, in_words
+from experiments.common.paired import Errors, ahead, change, in_words
 from experiments.common.study import Study
 from experiments.sihp.forecasts import Forecast, Trial
 from experiments.sihp.recovery import influence, recovery
@@ -56,8 +56,19 @@ def _compare(run: Study, trials: list[Trial]) -> list[dict[str, Forecast]]:
     return [{name: next(found) for name in MODELS} for _ in trials]
 
 
+def _verdict(errors: Errors, name: str, rivals: Iterable[str]) -> tuple[bool | None, str]:
+    """Tell whether a model beats every rival or loses to one; ``None`` if noise hides which."""
+    floors = {rival: np.subtract(*change(errors, name, rival)) for rival in rivals}
+    if max(floors.values()) > 0:
+        return False, in_words(errors, name, max(floors, key=floors.__getitem__))
+    is_ahead, evidence = ahead(errors, name, floors)
+    return is_ahead or None, evidence
+
+
 def _claim_joint(run: Study, errors: Mapping[str, Floats]) -> None:
-    run.claim("ConvLSTM beats the other baselines", *ahead(errors, "ConvLSTM", (*ALONE, JOINT[0])))
+    run.claim(
+        "ConvLSTM beats the other baselines", *_verdict(errors, "ConvLSTM", (*ALONE, JOINT[0]))
+    )
 
 
 def noise(run: Study) -> None:
@@ -86,7 +97,7 @@ def noise(run: Study) -> None:
         run.say(f"Settings at R = {trial.repeats}. {notes}.")
         for what, errors in zip(("rates", "counts"), both, strict=True):
             text = f"at R = {trial.repeats}, SIHP's {what} beat every baseline's"
-            run.claim(text, *ahead(errors, "Printed", ALONE + JOINT))
+            run.claim(text, *_verdict(errors, "Printed", ALONE + JOINT))
         run.say(f"Our default's rates: {in_words(both[0], 'Default', 'Seasonal mean')}.")
     _claim_joint(run, rates[0])
     if len(trials) > 1:
@@ -120,7 +131,7 @@ def ablation(run: Study) -> None:
     parts = list(ABLATIONS)[1:]
     for name in parts:
         errors = {"the model without it": rates[name], "whole": rates["Nothing"]}
-        run.claim(f"a part helps: {name}", *ahead(errors, "whole", ["the model without it"]))
+        run.claim(f"a part helps: {name}", *_verdict(errors, "whole", ["the model without it"]))
     worst = max(parts, key=lambda name: rates[name].mean())
     evidence = f"the worst is {worst}, at {rates[worst].mean():.3f}"
     run.claim("leaving out the background hurts most", worst == "Background", evidence)
@@ -142,7 +153,7 @@ def taxi(run: Study) -> None:
         ["MAE", "Its sd over cells", "CPU s", "Settings"],
     )
     run.table("taxi", "Absolute errors of each pair's count, an hour ahead.", table)
-    run.claim("SIHP beats every baseline", *ahead(errors, "Printed", ALONE + JOINT))
+    run.claim("SIHP beats every baseline", *_verdict(errors, "Printed", ALONE + JOINT))
     _claim_joint(run, errors)
     run.say(f"The printed model's error: {in_words(errors, 'Printed', 'Seasonal mean')}.")
     run.say(f"Our default's error: {ahead(errors, 'Default', ALONE + JOINT)[1]}.")

@@ -64,7 +64,7 @@ class Slow:
     def course(self, t):
         """Average the holiday's and the rain's factors over a bin's hours."""
         if "holiday_effect" not in self.p:
-            return 1.0
+            return math.exp(self.on_odd_day(t, "odd_day_effect"))
         p, hours = self.p, round(24 * self.width)
         rain = RAIN["rain"].to_numpy()
         trained = rain[self.number[10] * hours : (self.number[0] + 72) * hours]
@@ -72,12 +72,17 @@ class Slow:
         effects = dict(zip((-1, 0, 1), p["holiday_effect"] + p["holiday_own"][0], strict=True))
         return np.exp(p["time_effect"] * during + effects.get(self.days_from_holiday(t), 0)).mean()
 
+    def on_odd_day(self, t, name):
+        """The one odd day that any case has is the holiday's date, left unlisted."""
+        return self.p[name][0] if name in self.p and not self.days_from_holiday(t) else 0.0
+
     def on_holidays(self, log_curves, t):
         usual = log_curves(self.number[t])
-        if "holiday_as_sunday" not in self.p or self.days_from_holiday(t):
+        share = self.p.get("holiday_as_sunday", self.on_odd_day(t, "odd_day_as_sunday"))
+        if not share or self.days_from_holiday(t):
             return usual
         sunday = log_curves(6 * self.slots + self.number[t] % self.slots)
-        return usual + self.p["holiday_as_sunday"] * (sunday - usual)
+        return usual + share * (sunday - usual)
 
     def network(self, number):
         log = _curve(self.p["cycle"], self.slots, number)

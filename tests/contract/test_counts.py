@@ -16,9 +16,11 @@ from scipy import stats
 
 import bayes_stpp as stpp
 from bayes_stpp.core.registry import model_class
+from bayes_stpp.data.cells import numbered_cells
 from bayes_stpp.data.table import Table
 from bayes_stpp.infer.objective import Objective
 from bayes_stpp.intensities.level import Level
+from bayes_stpp.predict.counting import count_paths
 from tests.contract.count_formulas import HOLIDAY, RAIN, Slow
 from tests.contract.test_fitting import global_state
 from tests.support import FALSE_ALARM, Z
@@ -107,6 +109,15 @@ def anchored():
 def test_the_anchored_level_of_stored_fits_keeps_its_law():
     test_likelihood_matches_the_formula(anchored())
     test_next_bin_has_the_stated_distribution(anchored())
+
+
+def test_an_unlisted_holiday_keeps_the_formula():
+    case = Case("sihp-odd-day", sihp())
+    day = (HOLIDAY - pd.Timestamp(0)).days
+    design = {**case.program.design, "odd_days": np.array([float(day)])}
+    case.program = replace(case.program, design=design)
+    assert "odd_day_effect" in case.params()
+    test_likelihood_matches_the_formula(case)
 
 
 @for_each_case
@@ -244,6 +255,27 @@ def test_next_bin_has_the_stated_distribution(case):
     share = slow.rates[t, pair] / slow.rates[t].sum()
     surplus = counts[:, pair] - share * totals
     assert abs(surplus.mean()) < Z * stats.sem(surplus)
+
+
+@pytest.mark.parametrize("case", [CASES[0], CASES[5]], ids=lambda case: case.name)
+def test_origins_that_share_a_pass_draw_what_paths_do(case):
+    program, edges = case.program, case.program.process.edges
+    draws = {name: value.numpy()[None] for name, value in case.params().items()}
+    whole = program.on(program.data.between(edges[58], edges[63]))
+    prepared = whole.at_origins(draws, edges[58:64])[3]
+    assert prepared.keys() > draws.keys()
+    process = program.on(program.data.between(edges[61], edges[61]).between(edges[61], edges[62]))
+    cells = numbered_cells("mark", program.domain.marks)
+    shared, alone = (
+        count_paths(process, own, 3000, edges[61:63], cells, seed).counts[:, 0]
+        for seed, own in enumerate((prepared, draws))
+    )
+    for statistic in (np.sum, np.max, np.std):
+        both = (statistic(counts, axis=1) for counts in (shared, alone))
+        assert stats.ks_2samp(*both).pvalue > FALSE_ALARM
+    assert stats.ttest_ind(shared, alone).pvalue.min() > FALSE_ALARM / len(cells)
+    counts, exhausted = count_paths(process, prepared, 200, edges[61:63], cells, 0, max_events=15)
+    assert exhausted.any() and counts.sum(axis=2).max() <= 15
 
 
 @for_each_case

@@ -13,6 +13,7 @@ from experiments.baselines.frames import Frames
 from experiments.baselines.recurrent_places import RecurrentPlaces
 from experiments.baselines.training import Effort
 from experiments.common.paired import ahead
+from experiments.sihp.paper import _verdict
 from experiments.tree_hawkes.forecasts import accumulated
 from experiments.tree_hawkes.records import load
 from tests.support import Z
@@ -88,3 +89,6 @@ def test_a_lead_within_noise_is_no_lead():
     assert ahead(errors, "own", ["far"])[0]
     held, evidence = ahead(errors, "own", ["far", "near"])
     assert not held and evidence.endswith("against near")
+    assert _verdict(errors, "own", ["far"])[0] is True
+    assert _verdict(errors, "own", ["far", "near"])[0] is None
+    assert _verdict(errors, "far", ["own", "near"])[0] is False

@@ -14,6 +14,7 @@ PARAMETERS = {
     "normal": Parameter(Prior("Normal", [1, -2], 0.3), 0, "", dims=PAIR),
     "weights": Parameter(Prior("Dirichlet", [0.5, 1, 3, 2]), 0, "", dims=FOUR),
     "gamma": Parameter(Prior("Gamma", 2, 3), 0, ""),
+    "correlated": Parameter(Prior("CorrelatedLogNormal", [0, 1], 2, 0.5), 0, "", dims=PAIR),
     "logged": Parameter(Prior("LogNormal", 0.5, 2), 0, ""),
     "fixed": Parameter(3.0, 0, ""),
     "shares": Parameter(Prior("Beta", [2, 0.7], 3), 0, "", dims=FOUR | PAIR),

@@ -9,10 +9,11 @@ from bayes_stpp.core.priors import Prior
 from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.pairs import PairDomain, pair_domain
 from bayes_stpp.models.poisson.calendar import Scalers
-from bayes_stpp.models.sihp.cycles import Cycles
-from bayes_stpp.ops.arrays import Floats
+from bayes_stpp.models.sihp.cycles import Cycles, dates_of
+from bayes_stpp.models.sihp.usual_week import on_odd_day, weekly_prior
+from bayes_stpp.ops.arrays import Bools, Floats
 
-#: The prior standard deviations of the network's curves.
+#: The prior standard deviations of the network's curves, where the counts say nothing of them.
 _NETWORK_SD = {"cycle": 1.5, "weekly_cycle": 0.5}
 #: A node's own curve has the spread that the counts show, within these limits. Its weekly curve
 #: has this share of that spread.
@@ -35,6 +36,8 @@ class PairDesign(TypedDict):
     holidays: NotRequired[tuple[str, ...]]
     covariates: NotRequired[Scalers | None]
     learns_adjacent: NotRequired[bool]
+    # Nor has format 4 these dates, of training weekdays that had Sunday-like hours.
+    odd_days: NotRequired[Floats]
 
 
 def survey(data: Observation, cycles: Cycles, pooled: bool) -> PairDesign:
@@ -66,7 +69,25 @@ def survey(data: Observation, cycles: Cycles, pooled: bool) -> PairDesign:
         shapes[curve.owner] = shape * np.exp(start @ basis.T)
         spread = (_INFORMATION * actual + sd**-2) ** -0.5
         found["curves"][name] = {"sd": sd, "start": start, "spread": spread}
+    if "weekly_cycle" in found["curves"]:
+        _add_usual_week(found, domain, edges, recorded, seen["network"][0])
     return found
+
+
+def _add_usual_week(
+    design: PairDesign, domain: PairDomain, edges: Floats, recorded: Bools, trips: Floats
+) -> None:
+    """Find the odd days, and centre the weekly curve's prior on the ordinary ones."""
+    cycles = design["cycles"]
+    dates = dates_of(domain.clock, edges)
+    listed = domain.context["holidays"].days if "holidays" in domain.context else np.empty(0)
+    kept = recorded & ~np.isin(dates, listed)
+    numbers = domain.trips.bins.numbers(edges[:-1])[kept]
+    is_odd = on_odd_day(cycles.slots, numbers, trips[kept])
+    design["odd_days"] = np.unique(dates[kept][is_odd])
+    ordinary = numbers[~is_odd], trips[kept][~is_odd]
+    mean, sd = weekly_prior(cycles.curves["weekly_cycle"], *ordinary, _NETWORK_SD["weekly_cycle"])
+    design["curves"]["weekly_cycle"] |= {"mean": mean, "sd": sd}
 
 
 def information(trips: Floats | float) -> Any:
@@ -112,7 +133,7 @@ def background_parameters(
         found, shared = design["curves"][name], curve.owner == "network"
         rows = 0 if shared else slice(None)
         declared[name] = Parameter(
-            Prior("Normal", 0, found["sd"]),
+            Prior("Normal", found.get("mean", 0), found["sd"]),
             found["start"][rows],
             f"log factor of {'the network' if shared else f'each {curve.owner}'} through the "
             + ("week" if "weekly" in name else "period"),

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from bayes_stpp.core.model import Derived
-from bayes_stpp.core.parameter import UNIT, Parameter
+from bayes_stpp.core.parameter import REAL, UNIT, Parameter
 from bayes_stpp.core.priors import Prior
 from bayes_stpp.core.program import Program
 from bayes_stpp.data.domain import Domain
@@ -23,6 +23,7 @@ from bayes_stpp.models.poisson.calendar import (
 )
 from bayes_stpp.models.poisson.restated import calendar_effects, in_percent
 from bayes_stpp.models.sihp.background import PairDesign
+from bayes_stpp.models.sihp.cycles import dates_of
 from bayes_stpp.ops.arrays import Bools, Floats, tensor
 
 
@@ -31,6 +32,11 @@ def calendar_of(design: PairDesign, domain: Domain) -> Calendar:
     holidays = holiday_terms(design.get("holidays", ()), domain)
     calendar = Calendar(domain.clock, domain.origin, holidays=holidays)
     return with_covariates(calendar, design.get("covariates"), domain)
+
+
+def odd_days(design: PairDesign) -> tuple[str, ...]:
+    """Write the dates of the training weekdays that had Sunday-like hours."""
+    return tuple(str(np.datetime64(int(day), "D")) for day in design.get("odd_days", ()))
 
 
 def calendar_parameters(design: PairDesign) -> dict[str, Parameter]:
@@ -43,6 +49,25 @@ def calendar_parameters(design: PairDesign) -> dict[str, Parameter]:
             "how far a holiday's curves move to a Sunday's",
             support=UNIT,
             may_be_zero=True,
+        )
+    if days := odd_days(design):
+        declared["odd_day_effect"] = Parameter(
+            Prior("Normal", 0, 0.5),
+            0.0,
+            "effect of a training day that had Sunday-like hours",
+            "log rate",
+            {"odd_day": days},
+            REAL,
+            headline=False,
+        )
+        declared["odd_day_as_sunday"] = Parameter(
+            Prior("Beta", 2, 2),
+            0.5,
+            "how far that day's curves move to a Sunday's",
+            dims={"odd_day": days},
+            support=UNIT,
+            may_be_zero=True,
+            headline=False,
         )
     if covariates := design.get("covariates"):
         declared["time_effect"] = effect_parameter("time_covariate", covariates[0])
@@ -74,5 +99,5 @@ def mean_course(calendar: Calendar, edges: Floats) -> Callable[[Params], Tensor]
 
 def on_holiday(calendar: Calendar, edges: Floats) -> Bools:
     """Tell which bins have their middle on a holiday."""
-    dates = np.floor(calendar.clock.local((edges[1:] + edges[:-1]) / 2))
+    dates = dates_of(calendar.clock, edges)
     return np.isin(dates, calendar.holidays.holidays.days if calendar.holidays else [])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayes_stpp.data.clock import Clock
 from bayes_stpp.data.stored import storable
 from bayes_stpp.ops.arrays import Floats, Ints
 
@@ -13,6 +14,11 @@ from bayes_stpp.ops.arrays import Floats, Ints
 _DAY_KNOTS, _MAX_KNOTS, _NODE_WEEK_KNOTS = 24, 168, 42
 #: In periods of at least this many bins, the bins on either side of the same one count too.
 _SMOOTH_SLOTS = 12
+
+
+def dates_of(clock: Clock, edges: Floats) -> Floats:
+    """Return the local date of each bin's middle, in days since 1970."""
+    return np.floor(clock.local((edges[1:] + edges[:-1]) / 2))
 
 
 class Curve(NamedTuple):

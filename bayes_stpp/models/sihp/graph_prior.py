@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy import sparse, spatial
 from torch import Tensor
 
@@ -23,6 +22,7 @@ from bayes_stpp.data.pairs import PairDomain
 from bayes_stpp.errors import InputError, listing
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.io.trips.structure import read_structure
+from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats, Ints
 
 #: The parameter that is tied, and the factors.
@@ -42,20 +42,36 @@ class GraphPrior:
     alignment: float
     sparsity: float
 
-    def product(self, basis: Any, view: Any) -> Any:
-        """Return Q U on the pairs, for arrays or tensors."""
-        if isinstance(basis, Tensor):
-            origin, destination = torch.from_numpy(self.ends).T
-            return (basis.index_select(0, origin) * view.index_select(0, destination)).sum(1)
+    def product(self, basis: Floats, view: Floats) -> Floats:
+        """Return Q U on the pairs."""
         return np.einsum("ij,ij->i", basis[self.ends[:, 0]], view[self.ends[:, 1]])
 
     def __call__(self, params: Params) -> Tensor:
         """Return the log density, up to a constant."""
-        basis, first, second = (params[name] for name in FACTORS)
-        misfit = (params[TIED] - self.product(basis, first)).square().sum()
-        misfit += (torch.from_numpy(self.structure) - self.product(basis, second)).square().sum()
-        apart, size = (first - second).square().sum(), first.sum() + second.sum()
-        return -(self.weight * misfit + self.alignment * apart + self.sparsity * size)
+        return by_hand(self._log_density, *(params[name] for name in (TIED, *FACTORS)))
+
+    def _log_density(
+        self, tied: Floats, basis: Floats, first: Floats, second: Floats
+    ) -> tuple[float, Pullback]:
+        misfit = tied - self.product(basis, first)
+        structure_misfit = self.structure - self.product(basis, second)
+        apart = first - second
+        penalty = self.weight * (misfit @ misfit + structure_misfit @ structure_misfit)
+        penalty += self.alignment * np.vdot(apart, apart) + self.sparsity * (first + second).sum()
+
+        def pullback(cotangent: Floats) -> list[Floats]:
+            pull = 2 * self.weight * misfit
+            structure_pull = 2 * self.weight * structure_misfit
+            together = 2 * self.alignment * apart
+            gradients = (
+                -pull,
+                self._times(pull, first, 0) + self._times(structure_pull, second, 0),
+                self._times(pull, basis, 1) - together - self.sparsity,
+                self._times(structure_pull, basis, 1) + together - self.sparsity,
+            )
+            return [cotangent * gradient for gradient in gradients]
+
+        return -float(penalty), pullback
 
     def improve(
         self, tied: Floats, factors: Mapping[str, Floats], priors: Mapping[str, tuple[Any, Any]]

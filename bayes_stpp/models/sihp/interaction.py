@@ -13,8 +13,8 @@ from bayes_stpp.data.pairs import PairDomain
 from bayes_stpp.intensities.background.calendar import Calendar
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.models.sihp.calendar import mean_course, on_holiday
-from bayes_stpp.models.sihp.cycles import Cycles
-from bayes_stpp.models.sihp.flows import Layout, Pools, Values, earlier
+from bayes_stpp.models.sihp.cycles import Cycles, dates_of
+from bayes_stpp.models.sihp.flows.rates import Layout, Pools, Values, earlier
 from bayes_stpp.ops.arrays import Bools, Floats, Ints, tensor
 
 #: With no background, a pair keeps this rate per bin, so that its first trip is not impossible.
@@ -37,12 +37,14 @@ class Prepared(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Interaction:
-    """The parameters of ``sihp`` as the values that :mod:`bayes_stpp.models.sihp.flows` takes.
+    """The parameters of ``sihp`` as the values that ``flows.rates`` takes.
 
     A term whose parameters are absent is off.
 
     Attributes
     ----------
+    odd_days
+        The dates of training days that have an effect of their own, as holidays do.
     periods
         How many previous periods act.
     reset
@@ -54,6 +56,7 @@ class Interaction:
     domain: PairDomain
     cycles: Cycles
     calendar: Calendar
+    odd_days: Floats
     pools: Pools
     terms_on: tuple[str, ...]
     relative: bool
@@ -77,42 +80,63 @@ class Interaction:
         exposure = tensor(np.round(np.diff(edges) / bins.width, 6) * recorded)
         log_curves = self._log_curves(edges, numbers)
         course = mean_course(self.calendar, edges)
+        on_odd_day = self._on_odd_day(edges)
+
+        def shared(params: Params) -> Tensor:
+            """Return the factor in each bin that is common to all pairs."""
+            factor = exposure * course(params)
+            if "odd_day_effect" in params:
+                factor = factor * (params["odd_day_effect"] @ on_odd_day).exp()
+            if "pair_log_rate" in params:
+                factor = factor * log_curves(params, "network").exp()
+            return factor
 
         def values(params: Params) -> Values:
-            return self._values(params, log_curves, exposure * course(params))
+            return self._values(params, log_curves, shared(params))
 
         def network(params: Params) -> Tensor:
-            shared = log_curves(params, "network").exp() * exposure * course(params)
-            return params["pair_log_rate"].exp().sum() * shared
+            return params["pair_log_rate"].exp().sum() * shared(params)
 
         return Prepared(layout, values, network)
+
+    def _on_odd_day(self, edges: Floats) -> Tensor:
+        """Return 1 where a bin lies in an odd day, ``[odd days, bins]``."""
+        return tensor(dates_of(self.domain.clock, edges) == self.odd_days[:, None])
 
     def _log_curves(self, edges: Floats, numbers: Ints) -> _LogCurves:
         """Return a function that sums one owner's curves. On holidays they move to a Sunday's."""
         curves = self.cycles.curves
         bases = {name: tensor(curve.basis(numbers)) for name, curve in curves.items()}
-        moved = np.where(on_holiday(self.calendar, edges), self.cycles.on_sunday(numbers), numbers)
-        sundays = {}
-        if self.calendar.holidays and self.cycles.daily:
-            sundays = {name: tensor(curve.basis(moved)) for name, curve in curves.items()}
+        is_holiday = tensor(on_holiday(self.calendar, edges))
+        on_odd_day = self._on_odd_day(edges)
+        moved = (is_holiday + on_odd_day.sum(0)).nonzero()[:, 0]
+        sundays = self.cycles.on_sunday(numbers[moved.numpy()])
+        changes = {
+            name: tensor(curve.basis(sundays)) - bases[name][:, moved]
+            for name, curve in curves.items()
+        }
 
         def log_curves(params: Params, owner: str) -> Tensor:
-            total = tensor(0.0)
-            for name in (name for name, curve in curves.items() if curve.owner == owner):
-                own = params[name] @ bases[name]
-                if "holiday_as_sunday" in params:
-                    own = own.lerp(params[name] @ sundays[name], params["holiday_as_sunday"])
-                total = total + own
-            return total
+            names = [name for name, curve in curves.items() if curve.owner == owner]
+            total = sum((params[name] @ bases[name] for name in names), tensor(0.0))
+            shares = []
+            if "holiday_as_sunday" in params:
+                shares.append(params["holiday_as_sunday"] * is_holiday[moved])
+            if "odd_day_as_sunday" in params:
+                shares.append(params["odd_day_as_sunday"] @ on_odd_day[:, moved])
+            if not shares:
+                return total
+            change = sum(params[name] @ changes[name] for name in names)
+            return total.index_add(-1, moved, tensor(sum(shares) * change))
 
         return log_curves
 
-    def _values(self, params: Params, log_curves: _LogCurves, exposure: Tensor) -> Values:
-        zeros = exposure.new_zeros(len(self.domain.trips.nodes), len(exposure))
+    def _values(self, params: Params, log_curves: _LogCurves, shared: Tensor) -> Values:
+        zeros = shared.new_zeros(len(self.domain.trips.nodes), len(shared))
         leaving, reaching, ones = zeros, zeros, self._ones
         if "pair_log_rate" in params:
             base = params["pair_log_rate"].exp()
-            leaving = zeros + log_curves(params, "network") + log_curves(params, "origin")
+            leaving = zeros + log_curves(params, "origin")
             reaching = zeros + log_curves(params, "destination")
         else:
             base = params.get("background_rate", _MIN_RATE * ones)
@@ -124,7 +148,7 @@ class Interaction:
         side = params.get("adjacent_weight", tensor(self.cycles.side))
         return Values(
             base.reshape(len(ones), -1),
-            leaving.exp() * exposure,
+            leaving.exp() * shared,
             reaching.exp(),
             emission,
             self._influence(params),

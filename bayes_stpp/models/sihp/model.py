@@ -9,7 +9,7 @@ from pydantic import Field
 from bayes_stpp.core.fitting import Fitting
 from bayes_stpp.core.level import usual_walk
 from bayes_stpp.core.model import Derived, Model
-from bayes_stpp.core.parameter import UNIT, Parameter, log_normal
+from bayes_stpp.core.parameter import UNIT, Parameter
 from bayes_stpp.core.priors import Prior
 from bayes_stpp.core.program import Program
 from bayes_stpp.data.domain import Domain, Observation
@@ -22,12 +22,13 @@ from bayes_stpp.intensities.level.adaptive import AdaptiveLevel
 from bayes_stpp.intensities.paths import Draws, count_draws, params_at
 from bayes_stpp.models.poisson.calendar import covariate_scalers, holiday_names
 from bayes_stpp.models.sihp import admm
-from bayes_stpp.models.sihp.background import PairDesign, background_parameters, information, survey
-from bayes_stpp.models.sihp.calendar import calendar_of, calendar_parameters, restate
+from bayes_stpp.models.sihp.background import PairDesign, survey
+from bayes_stpp.models.sihp.calendar import calendar_of, odd_days, restate
 from bayes_stpp.models.sihp.cycles import Cycles
 from bayes_stpp.models.sihp.graph_prior import GraphPrior, structure_of
 from bayes_stpp.models.sihp.interaction import Interaction
 from bayes_stpp.models.sihp.neighbourhood import TERMS, build_pools, neighbour_weights
+from bayes_stpp.models.sihp.parameters import declare
 from bayes_stpp.models.sihp.process import BinnedProcess, binned
 
 #: Past this many cells of pairs × bins, a fit notes that MAP is quicker than SVI.
@@ -226,93 +227,11 @@ class SIHP(Model):
 
     def parameters(self, design: PairDesign, domain: Domain) -> dict[str, Parameter]:
         """Declare the parameters of the terms that are on."""
-        domain, relative = pair_domain(domain), self.excitation == "relative"
-        periods, width = self._periods(design), domain.trips.bins.width
-        share = 1.0 if relative or not (self.terms or periods) else 0.5
-        declared = background_parameters(self.background, design, domain, share)
-        declared |= calendar_parameters(design)
-        # Parameters that all pairs share are pinned down by all the trips, but far less than rates.
-        shared = information(design["pair_trips"].sum() / 300)
-        if self.terms or (periods and not relative):
-            declared["time_scale"] = Parameter(
-                log_normal(width, 1),
-                width,
-                "time over which excitation decays (δ)",
-                f"{domain.clock.unit}s",
-                spread=shared,
-            )
-        if self.terms:
-            declared |= self._pair_terms(design, domain)
-        if self.terms and relative:
-            declared["term_weight"] = Parameter(
-                log_normal(0.5, 1.5),
-                0.5,
-                "weight of a term against the background",
-                dims={"term": self.terms},
-                spread=3 * shared,
-            )
-            declared["pseudo_count"] = Parameter(
-                log_normal(3, 1), 3, "trips added to both sides of each ratio", spread=3 * shared
-            )
-        if periods and relative:
-            declared["recurrence"] = Parameter(
-                log_normal(0.05, 1.5),
-                0.05,
-                "weight of one trip in previous periods (α₂)",
-                spread=shared,
-            )
-            if design.get("learns_adjacent"):
-                declared["adjacent_weight"] = Parameter(
-                    Prior("Beta", 2, 2),
-                    0.5,
-                    "weight there of the bins on either side",
-                    support=UNIT,
-                    may_be_zero=True,
-                    spread=3 * shared,
-                    absent=design["cycles"].side,
-                )
-        elif periods:
-            declared["recurrence"] = Parameter(
-                Prior("Gamma", 1.5, 5),
-                0.2,
-                "trips added by one in previous periods (α₂)",
-                dims={"pair": domain.marks},
-                headline=False,
-                spread=information(design["pair_trips"] / 20),
-            )
-        if self.counts == "negative-binomial":
-            declared["dispersion"] = Parameter(
-                log_normal(0.3, 1.5), 0.3, "excess of variance over mean, per trip", spread=shared
-            )
+        domain = pair_domain(domain)
+        declared = declare(self, design, domain, self._periods(design))
         if (graph := self.coupling(design, domain)) is not None:
             declared |= graph.parameters(domain.trips.nodes, design["factors"])
         return declared
-
-    def _pair_terms(self, design: PairDesign, domain: PairDomain) -> dict[str, Parameter]:
-        relative, dims = self.excitation == "relative", {"pair": domain.marks}
-        start = np.maximum(design.get("structure", 1.0), 0.2)
-        pull = 2 * self.graph_weight * start**2 if "structure" in design else 0.0
-        trips = design["pair_trips"] * (0.002 if relative else 0.03)
-        # Relative emissions only weigh the members of a pool, so they are kept near 1.
-        shape, mean = (20.0, 1.0) if relative else (2.0, 0.3 / len(self.terms))
-        return {
-            "influence": Parameter(
-                Prior("Gamma", 2, 1),
-                start,
-                "how strongly other pairs act on each (α₁)",
-                dims=dims,
-                headline=False,
-                spread=(2 + pull + trips) ** -0.5,
-            ),
-            "emission": Parameter(
-                Prior("Gamma", shape, shape / mean),
-                mean,
-                "how strongly each pair acts on others (θ₁)",
-                dims=dims,
-                headline=False,
-                spread=(shape + trips) ** -0.5,
-            ),
-        }
 
     def linear_parameters(self, program: Program) -> tuple[str, ...]:
         """Name the parameters that EM can update, if counts are Poisson with an additive rate."""
@@ -331,6 +250,7 @@ class SIHP(Model):
             domain,
             design["cycles"],
             calendar_of(design, domain),
+            design.get("odd_days", np.empty(0)),
             build_pools(domain, near, self.terms, average=not relative),
             self.terms,
             relative,
@@ -398,6 +318,11 @@ class SIHP(Model):
                 "A posterior takes minutes for each million cells of pairs × bins. --method map "
                 "is some ten times as quick, but its intervals leave out the parameters' "
                 "uncertainty."
+            )
+        if days := odd_days(design):
+            notes.append(
+                f"{listing(days)} had Sunday-like hours, so the fit takes each for a holiday. To "
+                "forecast holidays too, give --holidays."
             )
         if not slots:
             notes.append("There is no period, so nothing recurs. To give one, set period.")

@@ -1,4 +1,4 @@
-"""Which pairs act on which: the pools of ``flows``, from the nodes' places."""
+"""Which pairs act on which: the pools of ``flows.rates``, from the nodes' places."""
 
 from collections.abc import Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse, spatial
 
 from bayes_stpp.data.pairs import PairDomain
-from bayes_stpp.models.sihp.flows import Pools
+from bayes_stpp.models.sihp.flows.rates import Pools
 from bayes_stpp.ops.arrays import Ints
 
 #: For each term that pools all the pairs of a node: the end that its members have at that node,

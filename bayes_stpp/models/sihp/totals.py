@@ -20,6 +20,7 @@ from bayes_stpp.intensities.level import filter
 from bayes_stpp.intensities.level.adaptive import AdaptiveLevel, Dynamics, Regime
 from bayes_stpp.intensities.level.anchored import LevelLikelihood
 from bayes_stpp.intensities.level.blocks import Level
+from bayes_stpp.models.sihp.pochhammer import log_mixture
 from bayes_stpp.models.sihp.total_paths import SURGE, Noise
 from bayes_stpp.ops.adjoint import by_hand
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
@@ -46,11 +47,25 @@ _WITHIN_DAYS = Regime(
 
 
 class Law(NamedTuple):
-    """Each component's chance, mean level and relative variance, ``[components, bins]``."""
+    """A mixture of gammas, for a level or for the Poisson mean of a total.
 
-    chance: Tensor
-    mean: Tensor
-    excess: Tensor
+    It has each component's chance, mean and relative variance, ``[components, bins]``.
+    """
+
+    chance: Any
+    mean: Any
+    excess: Any
+
+    def log_mass(self, trips: Floats) -> Tensor:
+        """Return the log probability of each bin's total plus log N!, which the split cancels."""
+        return log_mixture(trips, *self)
+
+    def draw(self, rng: np.random.Generator) -> Ints:
+        """Draw a total for each column of arrays."""
+        bins = np.arange(self.mean.shape[1])
+        component = (self.chance.cumsum(0)[:-1] < rng.random(len(bins))).sum(0)
+        excess = np.maximum(self.excess[component, bins], 1e-12)
+        return rng.poisson(rng.gamma(1 / excess, excess) * self.mean[component, bins])
 
 
 class Totals:

@@ -1,4 +1,4 @@
-"""Simulate the counts of :mod:`bayes_stpp.models.sihp.flows` bin by bin: a total, then its split.
+"""Simulate the counts bin by bin, at the rates of ``rates.py``: a total, then its split.
 
 Arrays here are ``[bins, pairs]``. The history's rows are filled once for each parameter draw, and
 each path writes over the rows that follow them.
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_stpp.models.sihp.flows import Layout, Pools, Values, add, fill, helper, kernel
+from bayes_stpp.models.sihp.flows.rates import Layout, Pools, Values, add, fill, helper, kernel
 from bayes_stpp.models.sihp.total_paths import Memory, Noise, draw_mean, learn
 from bayes_stpp.ops.arrays import Floats, Ints
 
@@ -17,7 +17,7 @@ MIN_TOTAL = 1e-3
 
 
 class State(NamedTuple):
-    """The symbols of ``flows``: n, b, ``earlier`` of each, the own rate, S, E."""
+    """The symbols of ``rates.py``: n, b, ``earlier`` of each, the own rate, S, E."""
 
     trips: Floats
     base: Floats
@@ -145,7 +145,7 @@ def warm_up(
 
 
 @kernel
-def _split(
+def split(
     rates: Floats, total: int, dispersion: float, rng: np.random.Generator, row: Floats
 ) -> None:
     """Share a total among the pairs: Dirichlet-multinomial, or multinomial with no dispersion."""
@@ -210,6 +210,6 @@ def continue_path(
             if total:
                 dispersion *= _rates(layout.relative, pools, values, state, t, rates) / total
         if total:
-            _split(rates, total, dispersion, rng, state.trips[t])
+            split(rates, total, dispersion, rng, state.trips[t])
         learn(memory, noise, float(total), expected, block[t + 1] > block[t])
     return left

@@ -1,17 +1,16 @@
-"""The expected counts of :mod:`bayes_stpp.models.sihp.flows` as a differentiable function.
+"""The expected counts of :mod:`bayes_stpp.models.sihp.flows.rates` as a differentiable function.
 
 The adjoint is written out: autograd would hold dozens of ``[pairs, bins]`` arrays, and this holds
 seven. Names that begin with ``by_`` are gradients with respect to what follows.
 """
 
 import weakref
-from typing import Any
+from functools import partial
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from bayes_stpp.models.sihp.flows import (
+from bayes_stpp.models.sihp.flows.rates import (
     Entries,
     Layout,
     Pools,
@@ -31,6 +30,7 @@ from bayes_stpp.models.sihp.flows import (
     scatter,
     smooth,
 )
+from bayes_stpp.ops.adjoint import Pullback, by_hand
 from bayes_stpp.ops.arrays import Floats, Ints
 
 
@@ -42,32 +42,23 @@ def expected_counts(
     Working memory is taken from ``spare`` and returned to it, so that repeated calls with one list
     do not pay for fresh pages.
     """
-    return _Expected.apply(layout, pools, entries, spare, *values)
+    return by_hand(partial(_expected, layout, pools, entries, spare), *values)
 
 
 def background_totals(layout: Layout, values: Values) -> Tensor:
     """Return b summed over all pairs in each bin."""
-    return _Background.apply(layout, *values)
+    return by_hand(partial(_background_totals, layout), *values)
 
 
-def as_arrays(values: Any) -> Values:
-    """Convert tensors to the arrays that the kernels take."""
-    return Values(*(value.detach().contiguous().numpy() for value in values))
+def _background_totals(layout: Layout, *arrays: Floats) -> tuple[Floats, Pullback]:
+    values = Values(*arrays)
 
+    def pullback(by_totals: Floats) -> Values:
+        slopes = Values(*(np.zeros(value.shape) for value in values))
+        _sum_background_back(layout, values, by_totals, slopes)
+        return slopes
 
-class _Background(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, layout: Layout, *tensors: Tensor) -> Tensor:
-        ctx.state = layout, as_arrays(tensors)
-        return torch.from_numpy(_sum_background(*ctx.state))
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor | None, ...]:
-        layout, values = ctx.state
-        slopes = Values(*(np.zeros_like(value) for value in values))
-        _sum_background_back(layout, values, pull.contiguous().numpy(), slopes)
-        return None, *map(torch.from_numpy, slopes)
+    return _sum_background(layout, values), pullback
 
 
 @kernel
@@ -85,41 +76,31 @@ def _sum_background_back(layout: Layout, values: Values, pull: Floats, slopes: V
         _background_back(layout, values, pair, pull, slopes)
 
 
-class _Expected(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any,
-        layout: Layout,
-        pools: Pools,
-        entries: Entries,
-        spare: list[Floats],
-        *tensors: Tensor,
-    ) -> tuple[Tensor, Tensor]:
-        values, shape = as_arrays(tensors), (len(layout.origin), len(layout.keep))
-        memory = spare.pop() if spare else np.zeros((7, *shape))
-        weakref.finalize(ctx, spare.append, memory)
-        own, seen, usual, drive = memory[:4]
-        drive.fill(0.0)
-        rates, totals = np.empty(len(entries.bin)), np.zeros(shape[1])
-        filter_pairs(layout, entries, values, own, seen, usual)
-        read_pools(layout.relative, pools, values, seen, usual, drive)
-        combine(layout.relative, entries, values, own, drive, rates, totals)
-        ctx.state = layout, pools, entries, values, memory
-        return torch.from_numpy(rates), torch.from_numpy(totals)
+def _expected(
+    layout: Layout, pools: Pools, entries: Entries, spare: list[Floats], *arrays: Floats
+) -> tuple[tuple[Floats, Floats], Pullback]:
+    values = Values(*arrays)
+    memory = spare.pop() if spare else np.zeros((7, len(layout.origin), len(layout.keep)))
+    own, seen, usual, drive, by_drive, by_seen, by_usual = memory
+    drive.fill(0.0)
+    rates = np.empty(len(entries.bin))
+    totals = np.zeros(len(layout.keep))
+    filter_pairs(layout, entries, values, own, seen, usual)
+    read_pools(layout.relative, pools, values, seen, usual, drive)
+    combine(layout.relative, entries, values, own, drive, rates, totals)
 
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *pulls: Tensor) -> tuple[Tensor | None, ...]:
-        layout, pools, entries, values, memory = ctx.state
-        own, seen, usual, drive, by_drive, by_seen, by_usual = memory
+    def pullback(by_rates: Floats, by_totals: Floats) -> Values:
         memory[4:].fill(0.0)
-        outer = tuple(pull.contiguous().numpy() for pull in pulls)
-        slopes = Values(*(np.zeros_like(value) for value in values))
-        _combine_back(layout.relative, entries, values, own, drive, outer, by_drive, slopes)
+        slopes = Values(*(np.zeros(value.shape) for value in values))
+        outer = by_rates, by_totals
         inner = by_seen, by_usual
+        _combine_back(layout.relative, entries, values, own, drive, outer, by_drive, slopes)
         _pool_back(layout.relative, pools, values, seen, usual, by_drive, inner, slopes)
         _filter_back(layout, entries, values, (own, seen, usual, drive), outer, inner, slopes)
-        return None, None, None, None, *map(torch.from_numpy, slopes)
+        return slopes
+
+    weakref.finalize(pullback, spare.append, memory)
+    return (rates, totals), pullback
 
 
 @helper
