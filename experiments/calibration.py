@@ -72,6 +72,8 @@ def frozen(name: str) -> stpp.Program:
     """Bind a model to its pilot."""
     if name == "sihp":  # Its graph prior cannot be drawn from.
         return stpp.SIHP(graph_weight=0).bind(pilot_trips())
+    if name == "tree-hawkes":  # The pilot shows no districts, and with one the model is hawkes.
+        return stpp.TreeHawkes(borders=[(0, 0)]).bind(pilot_events(magnitudes=False))
     return stpp.load_model(name).bind(pilot_events(magnitudes=name == "etas"))
 
 
@@ -139,7 +141,7 @@ def replicate(name: str, settings: dict[str, Any], folder: Path, seed: int) -> d
         below = (fit.quantities[quantity].values < truth[quantity]).mean(axis=0)
         if below.ndim == 0:
             ranks[quantity] = float(below)
-        elif name != "tree-hawkes":  # Leaves may swap their numbers.
+        else:
             ranks |= {f"{quantity}[{index}]": rank for index, rank in enumerate(below.ravel())}
     result = {"ranks": ranks, "problems": fit.problems, "events": len(events), **fit.diagnostics}
     with atomic(path) as file:

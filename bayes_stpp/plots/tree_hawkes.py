@@ -13,6 +13,7 @@ from bayes_stpp.infer.fit import Fit
 from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.models.tree_hawkes.model import TreeHawkes
 from bayes_stpp.models.tree_hawkes.partition import DrawnPartitions
+from bayes_stpp.ops.arrays import Floats, Ints
 from bayes_stpp.plots import style
 from bayes_stpp.predict.posterior import spread_out
 
@@ -28,8 +29,32 @@ def _tree(fit: Fit) -> tuple[TreeHawkes, Draws]:
     return fit.model, {name: values[: fit.shape[1]] for name, values in fit.draws.items()}
 
 
+def _part(model: TreeHawkes) -> str:
+    return "leaf" if model.is_soft else "district"
+
+
+def _soft_leaves(fit: Fit, xy: Floats) -> tuple[Ints, Floats | None]:
+    """Return each place's likeliest leaf, and the share of draws that put it in another."""
+    model, draws = _tree(fit)
+    partition = model.partition(fit.program.domain)
+    trees = DrawnPartitions(partition, spread_out(draws, _DRAWS))
+    membership = partition.membership(xy)
+    votes = np.zeros((len(xy), partition.leaves), dtype=np.int16)
+    for planes in trees.planes:
+        votes[np.arange(len(xy)), membership(planes).numpy().argmax(axis=1)] += 1
+    doubt = 1 - votes.max(axis=1) / len(trees.planes)
+    return votes.argmax(axis=1), None if fit.is_point else doubt
+
+
+def _districts(fit: Fit, xy: Floats) -> tuple[Ints, Floats | None]:
+    """Return each place's district, and the search's doubt about it if there is any."""
+    districts = fit.program.design["districts"]
+    doubt = districts.doubt[districts.tiling.locate(xy)]
+    return districts.locate(xy), doubt if doubt.any() else None
+
+
 def partition_map(fit: Fit, events: Events | None = None, *, ax: Axes | None = None) -> Axes:
-    """Map each place's likeliest leaf, shaded by the posterior chance that it lies in another.
+    """Map each place's likeliest leaf, shaded by the chance that it lies in another.
 
     Leaves are numbered as in :func:`interaction_matrix`.
 
@@ -51,27 +76,26 @@ def partition_map(fit: Fit, events: Events | None = None, *, ax: Axes | None = N
     --------
     >>> ax = stpp.plots.partition_map(stpp.fit(stpp.TreeHawkes(depth=1), train), train)
     """
-    (model, draws), domain = _tree(fit), fit.program.domain
-    partition, ax = model.partition(domain), style.axes_or_new(ax, 6.5, 6)
-    region, trees = partition.region, DrawnPartitions(partition, spread_out(draws, _DRAWS))
+    model, domain = _tree(fit)[0], fit.program.domain
+    region, ax = domain.region, style.axes_or_new(ax, 6.5, 6)
+    assert region is not None
     west, south, east, north = region.outline.bounds
     steps = (np.arange(_PIXELS) + 0.5) / _PIXELS
     x, y = np.meshgrid(west + steps * (east - west), south + steps * (north - south))
     pixels = np.column_stack([x.ravel(), y.ravel()])
-    membership = partition.membership(region.projection.to_km(pixels))
-    votes = np.zeros((len(pixels), partition.leaves), dtype=np.int16)
-    for planes in trees.planes:
-        votes[np.arange(len(pixels)), membership(planes).numpy().argmax(axis=1)] += 1
-    leaf, doubt = votes.argmax(axis=1), 1 - votes.max(axis=1) / len(trees.planes)
+    leaf, doubt = (_soft_leaves if model.is_soft else _districts)(
+        fit, region.projection.to_km(pixels)
+    )
     outline, inside = style.map_axes(ax, region), region.covers(pixels)
     image: dict[str, Any] = {"extent": (west, east, south, north), "origin": "lower"}
     image |= {"aspect": ax.get_aspect(), "interpolation": "nearest"}
     ax.imshow(colormaps["Set3"](leaf.reshape(x.shape) % 12), **image).set_clip_path(outline)
-    if not fit.is_point:
+    if doubt is not None:
         shades = LinearSegmentedColormap.from_list("", [to_rgba(style.INK, a) for a in (0, 0.85)])
         shading = ax.imshow(doubt.reshape(x.shape), cmap=shades, vmin=0, vmax=0.5, **image)
         shading.set_clip_path(outline)
-        ax.figure.colorbar(shading, ax=ax, label="chance of another leaf", shrink=0.8, extend="max")
+        label = f"chance of another {_part(model)}"
+        ax.figure.colorbar(shading, ax=ax, label=label, shrink=0.8, extend="max")
     halo = [patheffects.withStroke(linewidth=2.5, foreground="white")]
     for number in np.unique(leaf[inside]):
         own = pixels[inside & (leaf == number)]
@@ -87,7 +111,8 @@ def partition_map(fit: Fit, events: Events | None = None, *, ax: Axes | None = N
         ax.scatter(
             east_of, north_of, s=2, color=style.BLUE, alpha=opacity, linewidths=0, rasterized=True
         )
-    ax.set_title("Leaves of the point estimate" if fit.is_point else "Leaves, and doubt at borders")
+    parts = "Leaves" if model.is_soft else "Districts"
+    ax.set_title(parts if doubt is None else f"{parts}, and doubt at borders")
     return ax
 
 
@@ -124,7 +149,8 @@ def interaction_matrix(fit: Fit, *, ax: Axes | None = None) -> Axes:
         image, label = ax.imshow(mean, style.SEQUENTIAL, PowerNorm(0.5, 0)), "expected offspring"
     ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8)
     ticks = range(0, len(mean), max(len(mean) // 16, 1))
-    ax.set(xlabel="target leaf", ylabel="source leaf", xticks=ticks, yticks=ticks)
+    part = _part(model)
+    ax.set(xlabel=f"target {part}", ylabel=f"source {part}", xticks=ticks, yticks=ticks)
     if len(mean) <= _LABELLED:
         dark = image.to_rgba(mean)[..., :3] @ [0.3, 0.6, 0.1] < 0.5
         for cell, value in np.ndenumerate(mean):

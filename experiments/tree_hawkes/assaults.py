@@ -32,16 +32,15 @@ def timed_fit(train: stpp.Events, method: str | None = None, **options: Any) -> 
 
 def fit(path: str) -> None:
     """Keep the draws alone, since a fit file's predictive checks take long to simulate."""
-    np.savez(Path(path).with_suffix(".npz"), **timed_fit(split()[0], depth=4).samples)
+    np.savez(Path(path).with_suffix(".npz"), **timed_fit(split()[0]).samples)
 
 
 def areas(path: str) -> None:
     (train, test), began = split(), time.process_time()
-    # Each parameter draw costs a pass over the history at every origin, so the paths share 40.
-    draws = {name: values[:, ::25] for name, values in np.load(path).items()}
-    fit = stpp.Fit(stpp.TreeHawkes(depth=4).bind(train), "svi", 0, draws)
+    fit = stpp.Fit(stpp.TreeHawkes().bind(train), "svi", 0, dict(np.load(path)))
     window = {"start": "2019-01-01", "end": "2019-12-31"}
-    found = stpp.backtest(fit, test, horizon="7d", by=f"{AREAS}:community", **window).metrics
+    areas = {"horizon": "7d", "by": f"{AREAS}:community"}
+    found = stpp.backtest(fit, test, workers=1, progress=False, **areas, **window).metrics
     print(f"CRPS {found['crps']:.3f} (target 1.05)")
     print(f"coverage {found['coverage']:.3f} (target 0.86 to 0.94)")
     print(f"backtest: {time.process_time() - began:.0f} CPU s")

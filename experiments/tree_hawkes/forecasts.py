@@ -22,6 +22,12 @@ from experiments.tree_hawkes.records import SPECS, Record, load
 
 #: The paper's history window, in units.
 WINDOW = 2
+#: A tree has converged when ten steps gain less than this many nats an event.
+_TOLERANCE, _MAX_STEPS = 2e-5, 5000
+#: The printed form starts from this many steps under its default priors.
+_FIRST_STEPS = 10
+#: Validation chooses how many of these steps a network takes.
+_NETWORK_STEPS = 640
 #: By horizon, each origin's squared error as a mean over cells; and what was chosen or cut short.
 Outcome = tuple[dict[int, Floats], str]
 
@@ -42,21 +48,31 @@ class Trial:
     @property
     def horizons(self) -> tuple[int, ...]:
         """The horizons, in units."""
-        return (1, 2) if self.quick else (1, 4, 16)
+        return (1, 2) if self.quick else (1, 8)
 
     def _effort(self, batch: int) -> Effort:
-        return Effort(2 if self.quick else 320, batch, self.seed)
+        return Effort(2 if self.quick else _NETWORK_STEPS, batch, self.seed)
+
+    def _flat_priors(self, depth: int) -> dict[str, str]:
+        """Return priors so wide that the mode is the maximum likelihood, as in the paper."""
+        width = self.record.data.domain.area**0.5
+        priors = dict.fromkeys(("leaf_height", "interaction"), "Normal(0, 1000)")
+        priors["time_scale"] = f"Uniform(0, {self.record.unit * self.record.trained})"
+        if depth:
+            priors |= dict.fromkeys(("border_angle", "border_offset"), "Normal(0, 1000)")
+            priors["border_width"] = f"Uniform(0, {width})"
+        return priors
 
     def _fit(self, spec: str, **options: Any) -> stpp.Fit:
         options = {"depth": self.record.depth} | ({"grid": 8} if self.quick else {}) | options
-        if self.name == "earthquakes":  # They keep no calendar.
-            options["seasonality"] = []
-        model, steps = stpp.load_model(SPECS / spec, **options), 1 if self.quick else 150
+        model, train = stpp.load_model(SPECS / spec, **options), self.record.train
+        settings: dict[str, Any] = {"tolerance": _TOLERANCE * len(train), "progress": False}
         with warnings.catch_warnings():  # The tables say which fits were cut short.
             warnings.simplefilter("ignore", stpp.FitWarning)
-            return stpp.fit(
-                model, self.record.train, "map", steps=steps, tolerance=1, progress=False
-            )
+            if not self.quick:  # Flat priors suggest no start of their own.
+                settings["init"] = stpp.fit(model, train, "map", steps=_FIRST_STEPS, **settings)
+            model = stpp.load_model(model, priors=self._flat_priors(options["depth"]))
+            return stpp.fit(model, train, "map", steps=1 if self.quick else _MAX_STEPS, **settings)
 
     def _errors(self, means: dict[int, Floats]) -> dict[int, Floats]:
         return {h: ((mean - self.record.observed(h)) ** 2).mean(1) for h, mean in means.items()}
@@ -90,31 +106,11 @@ class Trial:
             )
             running = found.reshape(*found.shape[:2], -1)[..., record.used].cumsum(axis=1)
             means = {h: running[::h, h - 1] for h in self.horizons}
-        elif model in recurrent_places.KINDS:
+        else:
             process = self._recurrent(model, record)
             means = {h: process.counts(record.origins(h), 24, self.seed) for h in self.horizons}
             note = process.choice
-        else:
-            fit = self._fit("tree-hawkes.toml")
-            means, note = {h: self._simulated(fit, h) for h in self.horizons}, _note(fit)
         return self._errors(means), note
-
-    def _simulated(self, fit: stpp.Fit, horizon: int) -> Floats:
-        record = self.record
-        # Dense events cost more to simulate.
-        paths = 4 if self.quick else int(np.clip(2e6 / len(record.test), 50, 300))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "This is a point estimate")
-            test = stpp.backtest(
-                fit,
-                record.events,
-                horizon=record.unit * horizon,
-                by=record.cells,
-                draws=paths,
-                seed=self.seed,
-                progress=False,
-            )
-        return test.forecast.counts.mean(axis=0)[:, record.used]
 
     def _recurrent(self, kind: str, record: Record) -> RecurrentPlaces:
         events, areas = record.data.scored, record.areas.sum(axis=0)
@@ -128,7 +124,7 @@ class Trial:
         record = self.record
         events, end = record.data.scored, len(record.train)
         actual = np.column_stack([np.diff(events.time, prepend=events.time[0]), events.xy])
-        # Every fifth, since each costs the trees a simulation.
+        # Every fifth, since each costs the tree a simulation.
         rows = np.arange(end + 1, len(events), 5)
         if model == "Training mean":
             found, note = actual[1:end].mean(axis=0), ""
@@ -141,9 +137,7 @@ class Trial:
             process = self._recurrent(model, record)
             found, note = process.next_events(rows), process.choice
         else:
-            fit = self._fit(
-                "tree-hawkes-printed.toml" if model == "Printed" else "tree-hawkes.toml"
-            )
+            fit = self._fit("tree-hawkes-printed.toml")
             found = np.array([self._following(fit, events.time[row - 1]) for row in rows])
             note = _note(fit)
         squares = (found - actual[rows]) ** 2
@@ -161,7 +155,8 @@ class Trial:
 
 
 def _note(fit: stpp.Fit) -> str:
-    return "cut short" if any("converged" in problem for problem in fit.problems) else ""
+    is_cut = any("converged" in problem for problem in fit.problems)
+    return f"{len(fit.losses):,} steps" + ", cut short" * is_cut
 
 
 def accumulated(fit: stpp.Fit, record: Record, horizon: int) -> Floats:

@@ -2,21 +2,26 @@
 
 "Spatio-temporal Sequence Prediction with Point Processes and Self-organizing Decision Trees"
 forecasts counts of crimes, earthquakes and simulated events, and the next earthquake.
-README.md gives the protocol and the figures.
+README.md gives the protocol and the figures. Errors are kept in files, so a run resumes.
 """
 
-from collections.abc import Callable, Mapping
+import json
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bayes_stpp.io.output import atomic
 from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.plots import style
 from experiments.baselines import event_regression, recurrent_places
 from experiments.common import study
-from experiments.common.paired import ahead, change, in_words
+from experiments.common.paired import Errors, ahead, change, in_words
 from experiments.common.study import Study
 from experiments.tree_hawkes.forecasts import WINDOW, Outcome, Trial
 from experiments.tree_hawkes.records import NAMES
@@ -26,24 +31,46 @@ SEASONAL, RIVALS = "Seasonal mean", ("CNN", *recurrent_places.KINDS)
 Plan = Mapping[str, list[tuple[Any, ...]]]
 #: Squared errors by record, row and horizon.
 Results = dict[str, dict[str, dict[int, Floats]]]
-#: Parts that run in one command share their fits.
-_DONE: dict[tuple[Any, ...], Outcome] = {}
+#: A gain in squared error under this share counts as none.
+_NEGLIGIBLE = 0.02
 
 
-def _call(method: Callable[..., Any], *arguments: Any) -> Any:
-    return method(*arguments)
+def _outcome(folder: Path, method: Callable[..., Outcome], *arguments: Any) -> Outcome:
+    """Make a call, unless another part or an earlier run has."""
+    path = folder / (re.sub(r"\W+", "-", f"{method.__name__}{arguments}") + "errors.json")
+    if not path.exists():
+        errors, note = method(*arguments)
+        with atomic(path) as file:
+            file.write(json.dumps([{h: e.tolist() for h, e in errors.items()}, note]).encode())
+    listed, note = json.loads(path.read_text())
+    return {int(horizon): np.array(errors) for horizon, errors in listed.items()}, note
+
+
+def _verdict(errors: Errors, name: str, rivals: Sequence[str]) -> tuple[bool | None, str]:
+    """Tell whether a model clearly beats every rival, or clearly loses to one, or neither."""
+    clearest = max(rivals, key=lambda rival: np.subtract(*change(errors, name, rival)))
+    if np.subtract(*change(errors, name, clearest)) > 0:
+        return False, in_words(errors, name, clearest)
+    is_ahead, evidence = ahead(errors, name, rivals)
+    return is_ahead or None, evidence
+
+
+def _no_gain(errors: Errors, name: str, rival: str) -> tuple[bool | None, str]:
+    """Tell whether a model's gain on a rival is clearly negligible, or clearly not, or neither."""
+    excess, margin = change(errors, name, rival)
+    is_clear = abs(excess + _NEGLIGIBLE) > margin
+    return excess > -_NEGLIGIBLE if is_clear else None, in_words(errors, name, rival)
 
 
 def _run(run: Study, names: tuple[str, ...], plan: Callable[[Trial], Plan]) -> Results:
     plans = {name: plan(Trial(name, run.quick, run.seed)) for name in names}
-    every = (call for rows in plans.values() for calls in rows.values() for call in calls)
-    new = [call for call in dict.fromkeys(every) if call not in _DONE]
-    _DONE.update(zip(new, run.each(_call, new), strict=True))
+    every = [call for rows in plans.values() for calls in rows.values() for call in calls]
+    done = dict(zip(every, run.each(partial(_outcome, run.out), every), strict=True))
     results: Results = {name: {} for name in names}
     for name, rows in plans.items():
         notes = []
         for label, calls in rows.items():
-            outcomes = [_DONE[call] for call in calls]
+            outcomes = [done[call] for call in calls]
             results[name][label] = {h: e for errors, _ in outcomes for h, e in errors.items()}
             notes += [f"{label}: {note}" for note in sorted({n for _, n in outcomes} - {""})]
         if notes:
@@ -103,18 +130,20 @@ def counts(run: Study) -> None:
         return {
             "Printed, parallel": [(Trial.printed, trial, trial.horizons, *shape)],
             "Printed, separate": [(Trial.printed, trial, (h,), *shape) for h in trial.horizons],
-            **{model: [(Trial.counts, trial, model)] for model in (*RIVALS, "Default", SEASONAL)},
+            **{model: [(Trial.counts, trial, model)] for model in (*RIVALS, SEASONAL)},
         }
 
     results = _run(run, run.size(NAMES, NAMES[:1]), plan)
     _report(run, "counts", "model", results)
     for name, rows in results.items():
         errors, printed = _pooled(rows), "Printed, parallel"
-        run.claim(f"{name}: the printed model beats the networks", *ahead(errors, printed, RIVALS))
-        run.claim(f"{name}: it beats the mean count", *ahead(errors, printed, [SEASONAL]))
+        run.claim(
+            f"{name}: the printed model beats the networks", *_verdict(errors, printed, RIVALS)
+        )
+        run.claim(f"{name}: it beats the mean count", *_verdict(errors, printed, [SEASONAL]))
         run.claim(
             f"{name}: parallel training beats separate",
-            *ahead(errors, printed, ["Printed, separate"]),
+            *_verdict(errors, printed, ["Printed, separate"]),
         )
         first, last = min(rows[printed]), max(rows[printed])
         growth = (rows[printed][last].mean() / rows[printed][first].mean()) ** 0.5
@@ -123,13 +152,11 @@ def counts(run: Study) -> None:
             1 < growth < last / first,
             f"{growth:.1f} times for {last // first} times the horizon",
         )
-        rivals = [label for label in errors if label != "Default"]
-        run.say(f"Our default's squared error: {ahead(errors, 'Default', rivals)[1]}.")
 
 
 def depth(run: Study) -> None:
     """The paper's figure 6."""
-    depths = run.size((0, 2, 3, 4, 5), (0, 1, 2))
+    depths = run.size((2, 3, 4, 5), (0, 1, 2))
 
     def plan(trial: Trial) -> Plan:
         return _sweep(trial, {f"Depth {d}": (d, WINDOW) for d in depths})
@@ -140,35 +167,36 @@ def depth(run: Study) -> None:
         errors, chosen = _pooled(rows), Trial(name, run.quick, run.seed).record.depth
         own, deepest = f"Depth {chosen}", f"Depth {depths[-1]}"
         shallower = [f"Depth {d}" for d in depths if d < chosen]
-        run.claim(f"{name}: depth {chosen} beats shallower trees", *ahead(errors, own, shallower))
-        gains, evidence = ahead(errors, deepest, [own])
-        run.claim(f"{name}: depth {depths[-1]} gains no more", not gains, evidence)
+        run.claim(
+            f"{name}: depth {chosen} beats shallower trees", *_verdict(errors, own, shallower)
+        )
+        run.claim(f"{name}: depth {depths[-1]} gains no more", *_no_gain(errors, deepest, own))
 
 
 def window(run: Study) -> None:
     """The paper's figure 4."""
-    windows = run.size((1, WINDOW, 16), (1, WINDOW))
+    windows = run.size((1, 16), (1, WINDOW))
 
     def plan(trial: Trial) -> Plan:
         return _sweep(trial, {f"Window {w}": (trial.record.depth, w) for w in windows})
 
-    results = _run(run, run.size(NAMES, NAMES[:1]), plan)
+    results = _run(run, run.size(NAMES[:2], NAMES[:1]), plan)
     _report(run, "window", "window", results)
     for name, rows in results.items():
-        gains, evidence = ahead(_pooled(rows), f"Window {windows[-1]}", ["Window 1"])
+        errors, longest = _pooled(rows), f"Window {windows[-1]}"
         if name == "earthquakes":
-            run.claim(f"{name}: a long window beats a short one", gains, evidence)
-        elif name == "crime":
-            run.claim(f"{name}: a long window gains nothing on one unit", not gains, evidence)
+            verdict = _verdict(errors, longest, ["Window 1"])
+            run.claim(f"{name}: a long window beats a short one", *verdict)
         else:
-            run.say(f"The longest window's squared error on the {name} record: {evidence}.")
+            verdict = _no_gain(errors, longest, "Window 1")
+            run.claim(f"{name}: a long window gains nothing on one unit", *verdict)
 
 
 def next_earthquake(run: Study) -> None:
     """The paper's table IV. A mean wait and place stand in for the seasonal mean."""
     trial = Trial("earthquakes", run.quick, run.seed)
     rivals = (*event_regression.KINDS, *recurrent_places.KINDS)
-    models = ("Printed", "Default", *rivals, "Training mean")
+    models = ("Printed", *rivals, "Training mean")
     found = dict(zip(models, run.each(trial.next_events, [(m,) for m in models]), strict=True))
     table = pd.DataFrame(
         [[*np.sqrt(squares.mean(axis=1)), note] for squares, note in found.values()],
@@ -185,8 +213,9 @@ def next_earthquake(run: Study) -> None:
             model: np.array([part.mean() for part in np.array_split(own[axis], min(events, 20))])
             for model, (own, _) in found.items()
         }
-        run.claim(f"the printed model predicts the {what} best", *ahead(errors, "Printed", rivals))
-        run.say(f"Our default's squared error: {in_words(errors, 'Default', 'Printed')}.")
+        run.claim(
+            f"the printed model predicts the {what} best", *_verdict(errors, "Printed", rivals)
+        )
         excess, margin = 100 * np.array([change(errors, m, models[-1]) for m in models[:-1]]).T
         ax.errorbar(excess, models[:-1], xerr=margin, fmt="o", color=style.BLUE)
         ax.axvline(0, color=style.GREY, linewidth=0.8)

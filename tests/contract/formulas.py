@@ -65,11 +65,16 @@ def density(program, design, params, point, past=None):
     plain, shares = surface(program, design, params, point, past, local and local.tiling)
     if local is None:
         return plain
+    factors = tile_factors(program, design, params, past, point, local)
+    return plain * factors[local.locate(point)[0]] / (factors @ shares)
+
+
+def tile_factors(program, design, params, past, point, local):
     rates = np.atleast_1d(params["rate"])
     opening = local.folds[0] + local.epoch * (_epoch(local, point.time) + 1e-6)
     marked = (Table.of(opening, point.xy, mark) for mark in range(len(rates)))
     usual = [surface(program, design, params, own, past, local.tiling)[1] for own in marked]
-    return plain * tilt(program, local, params, shares, past, point, rates / rates.sum() @ usual)
+    return _factors(program, local, params, past, point, rates / rates.sum() @ usual)
 
 
 def surface(program, design, params, point, past, tiling):
@@ -109,11 +114,15 @@ def _epoch(local, time):
     return np.where(time < local.folds[-1], np.minimum(number, 20 * local.epochs - 1), number)
 
 
-def tilt(program, local, params, shares, past, point, expected=None):
-    """The factor of the point's tile or mark, over the mean factor under some shares."""
+def tilt(program, local, params, shares, past, point):
+    """The factor of the point's mark, over the mean factor under some shares."""
     if local is None:
         return 1.0
+    factors = _factors(program, local, params, past, point)
+    return factors[local.locate(point)[0]] / (factors @ shares)
 
+
+def _factors(program, local, params, past, point, expected=None):
     epoch = partial(_epoch, local)
 
     def phase(time):
@@ -142,8 +151,14 @@ def tilt(program, local, params, shares, past, point, expected=None):
     factors = update * factor(past, weights, params[f"{local.name}_drift_sd"], expected * update)
     if local.phases > 1:
         alike = phase(others.time) == phase(point.time)
+        if local.tiling is not None and "districts" in program.design:
+            # A tile expects its share of what its own district has in this phase.
+            of_tile = program.design["districts"].of_tile
+            in_phase = np.bincount(of_tile[local.locate(others)], alike, of_tile.max() + 1)
+            within = usual / np.maximum(np.bincount(of_tile, usual), 1e-12)[of_tile]
+            usual = within * in_phase[of_tile] / max(alike.sum(), 1)
         factors = factors * factor(others, alike, params[f"{local.name}_cycle_sd"], usual)
-    return factors[local.locate(point)[0]] / (factors @ shares)
+    return factors
 
 
 def background(program, design, params, point, past=None):

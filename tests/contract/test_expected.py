@@ -22,6 +22,7 @@ OTHERS = (
     "cox-hawkes",
     "deep-mixture-context",
     "tree-city",
+    "tree-districts",
     "tree-correcting",
 )
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_stpp.FitWarning")
@@ -53,13 +54,14 @@ def test_expected_counts_are_the_mean_of_a_forecast(name, monkeypatch):
         "deep-mixture-context",
         "deep-mixture-joint-compact",
         "tree-city",
+        "tree-districts",
     ],
 )
 def test_the_background_in_cells_matches_quadrature(name):
     case = CASES[name]
     program, params = case.program, case.params()
-    if "branching_limit" in params:
-        params["branching_limit"] = torch.tensor(1e-9, dtype=torch.float64)
+    for excitation in params.keys() & {"branching_limit", "branching", "spillover"}:
+        params[excitation] = torch.tensor(1e-9, dtype=torch.float64)
     start, kinds = program.events.end, program.domain.kinds
     found = stpp.expected_counts(fit_at(program, params), horizon=1 / 24, by="grid:3x4", draws=9)
     # A window may end within an hour, and the course steps at the next.

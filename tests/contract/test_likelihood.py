@@ -59,6 +59,9 @@ def test_total_rate_matches_quadrature_over_places_and_marks(case):
     points, weights = (
         (np.zeros((1, 2)), np.ones(1)) if region is None else area_nodes(region.shape, 0.1)
     )
+    if "districts" in program.design:  # The rate jumps at their borders.
+        nodes = [area_nodes(shape, 0.1) for shape in program.design["districts"].shapes(region)]
+        points, weights = map(np.concatenate, zip(*nodes, strict=True))
     moments = data.scored[np.array([0, len(data.scored) // 2, len(data.scored) - 2])]
     moments = Table.of(moments.time + np.array([0, 0.01, 0.001]), sequence=moments.sequence)
     totals = program.intensity.total_rate(data.table, moments)(params)

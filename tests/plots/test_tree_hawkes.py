@@ -3,6 +3,7 @@ import pytest
 
 import bayes_stpp as stpp
 from bayes_stpp.plots import style
+from tests.models.tree_hawkes.test_districts import recovered
 from tests.models.tree_hawkes.test_tree_hawkes import city
 
 
@@ -33,6 +34,16 @@ def test_the_matrix_has_sources_in_rows():
     np.testing.assert_allclose(ax.images[0].get_array(), [[0.18, 0.02], [0.3, 0.3]])
     assert ax.texts[1].get_position() == (1, 0)
     assert ax.texts[1].get_text() == "0.02\n±0.00"
+
+
+def test_districts_are_mapped_with_doubt_only_near_their_border():
+    fit = recovered()[0]
+    ax = stpp.plots.partition_map(fit, ax=style.new_axes())
+    district, doubt = (image.get_array() for image in ax.images)
+    assert (district[150, 0] != district[150, -1]).any()
+    assert doubt[:, [0, -1]].max() < 0.01 < doubt.max()
+    matrix = stpp.plots.interaction_matrix(fit, ax=style.new_axes()).images[0].get_array()
+    np.testing.assert_allclose(np.diag(matrix), fit.quantities["branching_in"].values[0], atol=0.1)
 
 
 def test_other_fits_are_refused():

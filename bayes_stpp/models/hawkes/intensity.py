@@ -11,6 +11,7 @@ import math
 
 import numpy as np
 import torch
+from scipy import linalg
 from torch import Tensor
 
 from bayes_stpp.data.region import Region
@@ -28,7 +29,8 @@ from bayes_stpp.models.hawkes.decay_likelihood import DecayLikelihood
 from bayes_stpp.models.hawkes.decay_paths import DecayPaths
 from bayes_stpp.models.hawkes.excitation import DecaySum, NearSum
 from bayes_stpp.models.hawkes.paths import HawkesPaths
-from bayes_stpp.ops.arrays import Bools, search_within, tensor
+from bayes_stpp.ops.adjoint import Pullback, by_hand
+from bayes_stpp.ops.arrays import Bools, Floats, search_within, tensor
 from bayes_stpp.ops.pairs import Points
 from bayes_stpp.ops.polygon import MassTable
 from bayes_stpp.ops.scan import linear_scan
@@ -44,7 +46,14 @@ def spectral_radius(matrix: Tensor) -> Tensor:
     if matrix.numel() == 1 or not matrix.isfinite().all():
         return matrix.sum()
     # The floor makes the eigenvalue simple, and so differentiable, for any pattern of zeros.
-    return torch.linalg.eigvals(matrix + 1e-12).real.max()
+    return by_hand(_perron_root, matrix + 1e-12)
+
+
+def _perron_root(matrix: Floats) -> tuple[Floats, Pullback]:
+    values, lefts, rights = linalg.eig(matrix, left=True, check_finite=False)
+    largest = values.real.argmax()
+    left, right = lefts[:, largest].real, rights[:, largest].real
+    return values[largest].real, lambda pull: (pull * np.outer(left, right) / (left @ right),)
 
 
 class HawkesIntensity(Additive):

@@ -148,7 +148,7 @@ class KernelPaths(BranchingPaths):
         weights, place = self._masses.in_region(parents.xy)
         params = self._space.drawn(self.launch.draws, self._draws[:, None], mark)
         within = self._space.kernel.mass(self._masses.radii, params).numpy()
-        return within @ (grid.weights.T @ weights.numpy()[place]).T
+        return within @ (grid.weights.T @ weights[place].numpy()).T
 
     def triggered(self, step: Step, start: float, end: float) -> Floats:
         launch, events, factor = self.launch, step.events, self._factor

@@ -257,11 +257,11 @@ class Hawkes(OnBackground):
         if not program.domain.marks:
             return {}
         meaning = "growth per generation; below 1 is stable"
-        return {"spectral_radius": Derived(_radius(draws), meaning)}
+        return {"spectral_radius": Derived(spectral_radii(draws["branching"]), meaning)}
 
     def review(self, program: Program, draws: Draws) -> list[str]:
         problems = self.background_model.review(program, draws)
-        if (chance := (_radius(draws) >= 1).mean()) > 0:
+        if (chance := (spectral_radii(draws["branching"]) >= 1).mean()) > 0:
             problems.append(
                 f"The process is supercritical in {chance:.1%} of draws: an event has one "
                 "offspring or more on average, so long forecasts explode."
@@ -299,6 +299,6 @@ def _scale(
     return Parameter(prior, median, meaning, unit, dims, floor=floor, cap=cap)
 
 
-def _radius(draws: Draws) -> np.ndarray:
-    branching = draws["branching"]
+def spectral_radii(branching: np.ndarray) -> np.ndarray:
+    """Return the largest eigenvalue of each draw's matrix; a number is its own."""
     return branching if branching.ndim == 1 else np.abs(np.linalg.eigvals(branching)).max(axis=1)

@@ -2,10 +2,20 @@ import math
 from functools import cache
 
 import numpy as np
+import shapely
+from scipy import special
 
 from bayes_stpp.models.tree_hawkes.model import TreeHawkes
 from tests.contract.case import Case
-from tests.contract.formulas import background, course
+from tests.contract.cases.classic import KERNEL, excitation
+from tests.contract.formulas import (
+    background,
+    course,
+    offspring_cycle,
+    surface,
+    tile_factors,
+    waves,
+)
 from tests.support import area_nodes, random_frame
 
 _nodes = cache(lambda program: area_nodes(program.domain.region.shape, 0.1))
@@ -73,6 +83,61 @@ def correcting(program, params, past, point):
     return total(program, params, point) / program.domain.area * (own @ leaves)
 
 
+def district_factors(program, params, time):
+    log = params["district_level"].copy()
+    if "district_cycle" in params:
+        wall = program.domain.clock.stamps(np.array([time]))[0]
+        turns, weekend = (wall.hour + 0.5) / 24, 5 / 7 if wall.weekday() >= 5 else -2 / 7
+        for district, own in enumerate(params["district_cycle"]):
+            log[district] += waves(own[:4], turns) + weekend * (own[4] + waves(own[5:], turns))
+    return np.exp(log)
+
+
+def shared_out(program, params, past, point):
+    """The background, times its district's factor over the mean factor of all places."""
+    design, districts = program.design["background"], program.design["districts"]
+    tiling, factors = districts.tiling, district_factors(program, params, point.time[0])
+    shares = surface(program, design, params, point, past, tiling)[1]
+    if shares is None:
+        shares = shapely.area(tiling.boxes() & program.domain.region.shape)
+    if local := design.get("places"):
+        shares = shares * tile_factors(program, design, params, past, point, local)
+    mean = shares @ factors[districts.of_tile] / shares.sum()
+    own = factors[districts.of_tile[tiling.locate(point.xy)[0]]]
+    return background(program, design, params, point, past) * own / mean
+
+
+def in_districts(program, params, past, point):
+    districts, floor = program.design["districts"], program.domain.resolution.time
+    areas = np.bincount(
+        districts.of_tile, shapely.area(districts.tiling.boxes() & program.domain.region.shape)
+    )
+    source, (target,) = (districts.of_tile[districts.tiling.locate(t.xy)] for t in (past, point))
+
+    def moved(share, name):
+        return special.expit(special.logit(share) + params[name] - params[name].mean())
+
+    radius = np.abs(np.linalg.eigvals(np.atleast_2d(params["branching"]))).max()
+    branching = moved(radius, "district_branching")
+    spilled = (1 - branching) * moved(params["spillover"], "district_spillover")
+    ratios = np.exp(params["district_delay"] - params["district_delay"].mean())
+    rates, delay, triggered = np.atleast_1d(params["rate"]), params["spillover_delay"], 0.0
+    for district in range(len(areas)):
+        own = past[source == district]
+        local = {
+            "branching": params["branching"] * branching[district] / radius,
+            "time_scale": floor + (params["time_scale"] - floor) * ratios[district],
+        }
+        triggered += excitation(params | local, own, point)
+        due = np.exp((own.time - point.time[0]) / delay).sum() / delay * spilled[district]
+        share = (
+            params["district_destination"][district, target] * rates[point.mark[0]] / rates.sum()
+        )
+        triggered += due * share / areas[target]
+    cycle = offspring_cycle(program, program.design["background"], params, point.time[0])
+    return shared_out(program, params, past, point) + cycle * triggered
+
+
 BORDERS = {
     "border_angle": [0.4, 1.7, 2.3],
     "border_offset": [0.02, -0.15, 0.1],
@@ -83,8 +148,27 @@ INHIBITING = BORDER | {"interaction": [[0.5, -0.6], [-0.3, 0.4]], "leaf_height":
 FRAME, CITY = random_frame(space=True), random_frame(space=True, dated=True)
 OWN_ORIGINS = "Horizons are counted from the start of each window."
 
+THIRDS = [(0.4, 0.0), (1.7, 0.1)]
+SPILLING = KERNEL | {"spillover": 0.3, "spillover_delay": 1.1}
+
 CASES = [
-    Case("tree-city", TreeHawkes(depth=2, min_scale=0.15), CITY, linear, values=BORDERS),
+    Case(
+        "tree-districts",
+        TreeHawkes(borders=THIRDS, drift=True, min_scale=0.3),
+        CITY,
+        in_districts,
+        values=SPILLING,
+    ),
+    Case(
+        "tree-districts-marks",
+        TreeHawkes(borders=THIRDS[:1], background="uniform"),
+        random_frame(space=True, marks=2, sequences=2),
+        in_districts,
+        values=SPILLING,
+    ),
+    Case(
+        "tree-city", TreeHawkes(depth=2, min_scale=0.15, form="soft"), CITY, linear, values=BORDERS
+    ),
     Case(
         "tree-sequences",
         TreeHawkes(depth=1, background="uniform", grid=30),

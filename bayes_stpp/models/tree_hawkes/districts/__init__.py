@@ -1,0 +1,1 @@
+"""The default tree: districts on the shared background and the plain Hawkes process."""
