@@ -63,7 +63,7 @@ def arena_task(folder: Path, name: str) -> tuple[stpp.Events, stpp.Events]:
 def _outcome(model: str, task: str, args: argparse.Namespace) -> dict[str, Any]:
     """Fit and score one model, unless an earlier run has."""
     window = "validation" if args.validate else "test"
-    path = args.out / f"{task}-{window}-{model}-{args.method or 'default'}.json"
+    path = args.out / f"{task}-{window}-{Path(model).stem}-{args.method or 'default'}.json"
     if path.exists():
         return json.loads(path.read_text())
     train, test = TASKS[task]() if task in TASKS else arena_task(args.arena, task)
@@ -87,7 +87,7 @@ def _outcome(model: str, task: str, args: argparse.Namespace) -> dict[str, Any]:
 def main() -> None:
     """Print each model's score on each task, and the lead over every rival."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("model", choices=stpp.model_names())
+    parser.add_argument("model", help="a name, or a spec's file")
     parser.add_argument("tasks", nargs="*", default=["assaults"], help="default: assaults")
     parser.add_argument("--arena", type=Path, help="the folder of any other tasks")
     parser.add_argument("--rivals", nargs="+", default=["poisson"], help="default: poisson")

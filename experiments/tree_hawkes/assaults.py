@@ -25,7 +25,12 @@ def split() -> tuple[stpp.Events, stpp.Events]:
 
 def timed_fit(train: stpp.Events, method: str | None = None, **options: Any) -> stpp.Fit:
     began = time.process_time()
-    fit = stpp.fit(stpp.load_model("tree-hawkes", **options), train, method, progress=False)
+    fit = stpp.fit(
+        stpp.load_model("tree-hawkes", **{"form": "districts"} | options),
+        train,
+        method,
+        progress=False,
+    )
     print(f"{fit}\nfit: {time.process_time() - began:.0f} CPU s (target 180)", flush=True)
     return fit
 
@@ -37,7 +42,7 @@ def fit(path: str) -> None:
 
 def areas(path: str) -> None:
     (train, test), began = split(), time.process_time()
-    fit = stpp.Fit(stpp.TreeHawkes().bind(train), "svi", 0, dict(np.load(path)))
+    fit = stpp.Fit(stpp.TreeHawkes(form="districts").bind(train), "svi", 0, dict(np.load(path)))
     window = {"start": "2019-01-01", "end": "2019-12-31"}
     areas = {"horizon": "7d", "by": f"{AREAS}:community"}
     found = stpp.backtest(fit, test, workers=1, progress=False, **areas, **window).metrics

@@ -1,4 +1,4 @@
-"""What the default tree's search finds on simulated truth.
+"""What the search for districts finds on simulated truth.
 
 python -m experiments.tree_hawkes.districts search
 """
@@ -38,7 +38,7 @@ def search(run: Study) -> None:
         counts, shares = [], []
         for seed in range(run.seed, run.seed + run.size(20, 1)):
             simulated = _events(name, seed)
-            districts = stpp.TreeHawkes().bind(simulated).design["districts"]
+            districts = stpp.TreeHawkes(form="districts").bind(simulated).design["districts"]
             sides = pd.crosstab(districts.locate(simulated.place), is_east(simulated.place))
             counts.append(len(districts))
             shares.append(sides.max(axis=1).sum() / len(simulated))

@@ -28,7 +28,7 @@ def test_shares_match_the_formula_without_branching(case):
     table, row = program.data.table, len(program.data.table) - 3
     with_, without = (
         case.formula(program, own, table[:row], table[row : row + 1])
-        for own in (values, values | {"branching": 1e-12, "spillover": 1e-12})
+        for own in (values, values | {"branching": 1e-12, "spillover": 1e-12, "branching_limit": 0})
     )
     assert without < 0.99 * with_
     assert stpp.triggering(fit)["background"].iloc[-3] == pytest.approx(without / with_, rel=2e-3)

@@ -1,6 +1,5 @@
 """Tree-Hawkes: a decision tree divides the region into districts that excite each other."""
 
-from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from bayes_stpp.core.fitting import Fitting
@@ -24,6 +23,8 @@ from bayes_stpp.ops.arrays import Floats
 class TreeHawkes(TreeOptions):
     r"""Learned districts, with their own hours, branching and delays, that excite each other.
 
+    With ``form="districts"``, which is the one to choose for a city's events,
+
     .. math::
 
         \lambda(t, s) = \text{level}(t) \left[ \mu(t, s) \frac{h_d(t)}{Z(t)}
@@ -41,11 +42,10 @@ class TreeHawkes(TreeOptions):
     depth
         The tree has at most 2 to this power leaves.
     form
-        ``"districts"``, as above; or ``"soft"``, the paper's tree, whose borders are learned by
-        gradient and whose offspring are all district-wide. By default the first, unless the
-        background is uniform or an option or a prior belongs to the second.
+        ``"districts"``, as above; or by default ``"soft"``, the paper's tree, whose borders are
+        learned by gradient and whose offspring are all district-wide.
     borders
-        For districts: each node's angle and offset, in place of a search.
+        For districts: each node's angle and offset, in place of a search. It selects that form.
     leaves
         The process in each leaf: ``"hawkes"``, ``"poisson"`` or, if soft, ``"self-correcting"``.
     link
@@ -74,7 +74,6 @@ class TreeHawkes(TreeOptions):
     """
 
     name: ClassVar[str] = "tree-hawkes"
-    former_defaults: ClassVar[Mapping[str, Any]] = {"form": "soft"}
 
     @property
     def _form(self) -> DistrictForm | SoftForm:

@@ -57,11 +57,10 @@ class TreeOptions(OnBackground):
     integral_weight: float = Field(
         1.0, gt=0, description="With softplus: the weight of the integral in training."
     )
-    form: Literal["auto", "districts", "soft"] = Field(
-        "auto",
-        description="districts adds to the plain model; soft learns borders by gradient, as in the "
-        "paper. By default the first, unless the background is uniform or an option or a prior "
-        "belongs to the second.",
+    form: Literal["soft", "districts"] = Field(
+        "soft",
+        description="soft learns borders by gradient, as in the paper; districts searches for "
+        "them, and adds to the plain model.",
     )
     borders: tuple[tuple[float, float], ...] = Field(
         (), description="For districts: each node's angle and offset, in place of a search."
@@ -69,7 +68,9 @@ class TreeOptions(OnBackground):
 
     @pydantic.model_validator(mode="before")
     @classmethod
-    def _usual_background(cls, options: dict[str, Any]) -> dict[str, Any]:
+    def _implied_defaults(cls, options: dict[str, Any]) -> dict[str, Any]:
+        if options.get("borders"):
+            options = {"form": "districts"} | options
         if options.get("link") == "softplus" or options.get("leaves") == "self-correcting":
             return {"background": "uniform"} | options
         return options
@@ -92,7 +93,7 @@ class TreeOptions(OnBackground):
                 "The level factor needs the exact likelihood, with no horizons and no weight on "
                 "the integral. Use level=false."
             )
-        if (reason := self._needs_soft()) and (self.form == "districts" or self.borders):
+        if (reason := self._needs_soft()) and not self.is_soft:
             remedy = "Leave out borders." if self.borders else "Use form=soft."
             raise InputError(f"{reason} applies only to the soft form. {remedy}")
         if self.borders and self.form == "soft":
@@ -119,9 +120,7 @@ class TreeOptions(OnBackground):
     @property
     def is_soft(self) -> bool:
         """Whether the form in force is the soft tree."""
-        if self.form != "auto" or self.borders:
-            return self.form == "soft"
-        return self.background == "uniform" or self._needs_soft() is not None
+        return self.form == "soft"
 
     @property
     def is_additive(self) -> bool:

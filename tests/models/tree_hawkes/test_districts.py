@@ -1,4 +1,4 @@
-"""The default tree: what its search finds, and that it holds the plain model."""
+"""The tree of districts: what its search finds, and that it holds the plain model."""
 
 from functools import cache
 
@@ -23,11 +23,11 @@ SQUARE = {"region": "0,0,10,10", "crs": "km"}
 @cache
 def recovered():
     train, test = two_districts(1500, (0.2, 0.6), (2.0, 0.3), seed=0).split(75)
-    return stpp.fit("tree-hawkes", train, "map"), train, test
+    return stpp.fit(stpp.TreeHawkes(form="districts"), train, "map"), train, test
 
 
 def districts_of(events, **options):
-    return stpp.TreeHawkes(**options).bind(events).design["districts"]
+    return stpp.TreeHawkes(form="districts", **options).bind(events).design["districts"]
 
 
 def purity(districts, events):
@@ -77,7 +77,7 @@ def test_hot_spots_and_even_excitation_seldom_make_districts():
     frame = pd.DataFrame(xy, columns=["x", "y"]).assign(time=rng.uniform(0, 100, len(xy)))
     events = stpp.read_events(frame, **SQUARE)
     assert len(districts_of(events)) == 1
-    assert len(districts_of(events, background="uniform", form="districts")) > 1
+    assert len(districts_of(events, background="uniform")) > 1
 
 
 @pytest.mark.parametrize("leaves", ["hawkes", "poisson"])
@@ -87,7 +87,7 @@ def test_with_no_departures_it_is_the_plain_model(leaves):
     params = CITY.params(plain)
     params = {name: params[name] for name in plain.parameters}
     for own in ({"depth": 0}, {"borders": [(0.4, 0.0)]}):
-        tree = stpp.TreeHawkes(leaves=leaves, **options, **own).bind(CITY.events)
+        tree = stpp.TreeHawkes(form="districts", leaves=leaves, **options, **own).bind(CITY.events)
         values = tree.starts()[0] | params | {"spillover": torch.tensor(0.0, dtype=torch.float64)}
         expected = pytest.approx(float(plain.process.likelihood(params)), rel=1e-9)
         assert float(tree.process.likelihood(values)) == expected
@@ -128,19 +128,8 @@ def test_heavy_tails_are_taken_from_the_plain_model_and_simulated(monkeypatch):
     assert abs(len(new) - due) < Z * due**0.5
 
 
-@pytest.mark.parametrize(
-    ("options", "is_soft"),
-    [
-        ({}, False),
-        ({"priors": {"time_scale": "LogNormal(0, 1)"}}, False),
-        ({"background": "uniform", "borders": [(0, 0)]}, False),
-        ({"background": "uniform"}, True),
-        ({"background": "lgcp"}, True),
-        ({"grid": 30}, True),
-        ({"priors": {"tree_weight": 0.5}}, True),
-        ({"depth": 1, "priors": {"time_scale": [1, 2]}}, True),
-    ],
-    ids=str,
-)
-def test_what_only_the_soft_tree_has_selects_it(options, is_soft):
-    assert stpp.TreeHawkes(**options).is_soft == is_soft
+def test_the_default_tree_keeps_its_released_parameters_and_borders_select_districts():
+    parameters = stpp.TreeHawkes(min_scale=0.15).bind(CITY.events).parameters
+    shapes = [parameters[name].shape for name in ("border_angle", "time_scale", "destination")]
+    assert shapes == [(7,), (8,), (8, 8)]
+    assert not stpp.TreeHawkes(borders=[(0, 0)]).is_soft

@@ -1,4 +1,4 @@
-"""The default form of Tree-Hawkes: the plain model, in districts wherever the events show any."""
+"""Tree-Hawkes as the plain model, in districts wherever the events show any."""
 
 from typing import Any
 
