@@ -26,7 +26,7 @@ def split() -> tuple[stpp.Events, stpp.Events]:
 def timed_fit(train: stpp.Events, method: str | None = None, **options: Any) -> stpp.Fit:
     began = time.process_time()
     fit = stpp.fit(
-        stpp.load_model("tree-hawkes", **{"form": "districts"} | options),
+        stpp.TreeHawkes(**options),
         train,
         method,
         progress=False,
@@ -37,7 +37,7 @@ def timed_fit(train: stpp.Events, method: str | None = None, **options: Any) -> 
 
 def fit(path: str) -> None:
     """Keep the draws alone, since a fit file's predictive checks take long to simulate."""
-    np.savez(Path(path).with_suffix(".npz"), **timed_fit(split()[0]).samples)
+    np.savez(Path(path).with_suffix(".npz"), **timed_fit(split()[0], form="districts").samples)
 
 
 def areas(path: str) -> None:
