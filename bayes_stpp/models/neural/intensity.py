@@ -97,7 +97,8 @@ class _Plan:
     def __init__(
         self, network: Network, events: Table, queries: Table, segments: Segments, order: int
     ) -> None:
-        self._network, self._order, self._segments = network, order, len(segments)
+        self._network = network = network.on(events)
+        self._order, self._segments = order, len(segments)
         pieces, parent = _pieces(network, events, segments)
         sequence = np.concatenate([pieces.sequence, queries.sequence])
         seen = np.concatenate([np.nextafter(pieces.start, np.inf), queries.time])

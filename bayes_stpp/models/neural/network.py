@@ -78,8 +78,11 @@ class Lags:
 
     def ladder(self, lag: Values) -> Values:
         """Return smooth steps from -1 to 1, evenly spaced in log lag, ``[..., rungs]``."""
-        height = (lag.clamp(min=0) / self.floor).log1p() / _RUNG
-        return (height[..., None] - torch.arange(self.rungs)).tanh()
+        return (self.height(lag)[..., None] - torch.arange(self.rungs)).tanh()
+
+    def height(self, lag: Values) -> Values:
+        """Return how many steps up the ladder a lag lies."""
+        return (lag.clamp(min=0) / self.floor).log1p() / _RUNG
 
 
 def arrivals(events: Table) -> State:
@@ -142,6 +145,10 @@ class Network(ABC):
     @abstractmethod
     def rates(self, params: Params, state: State, time: Values) -> Values:
         """Return λ summed over the region at ``[states, times]``, as ``[states, times, marks]``."""
+
+    def on(self, events: Table) -> "Network":
+        """Return the network, or a faster one that serves only for the rates after these events."""
+        return self
 
     def bound(self, params: Params, state: State, start: Tensor, end: Tensor) -> Tensor:
         """Bound the total rate between two times, ``[states]``."""

@@ -53,18 +53,23 @@ class Position:
     usual_count: float
     most_count: float
 
-    def effect(self, params: Params, state: State, time: Values) -> Values:
-        """Return the position's input to the hidden layer, ``[states, times, width]``."""
+    def inputs(self, state: State, time: Values) -> tuple[Values, Values, Tensor]:
+        """Return the height among the steps and the trends in time and count, ``[states, times]``."""
         if self.origin is None:
             elapsed = (time - state["began"][:, None]) * (state["count"] > 0)[:, None]
         else:
             elapsed = time - self.origin
-        share = (elapsed / self.span).clamp(0, 1)[..., None]
-        steps = (share * (POSITION_STEPS - 1) - torch.arange(POSITION_STEPS)).tanh()
-        count = tensor(state["count"]).clamp(max=self.most_count) / self.usual_count
-        linear = params["position_linear"] * _POSITION_RANGE
-        fixed = (count[:, None, None] - 0.5) * linear[1]
-        return steps @ params["position_steps"] + (share - 0.5) * linear[0] + fixed
+        share = (elapsed / self.span).clamp(0, 1)
+        count = tensor(state["count"][:, None]).clamp(max=self.most_count) / self.usual_count
+        trends = (share - 0.5) * _POSITION_RANGE, (count - 0.5) * _POSITION_RANGE
+        return share * (POSITION_STEPS - 1), *trends
+
+    def effect(self, params: Params, state: State, time: Values) -> Values:
+        """Return the position's input to the hidden layer, ``[states, times, width]``."""
+        height, in_time, in_count = (part[..., None] for part in self.inputs(state, time))
+        steps = (height - torch.arange(POSITION_STEPS)).tanh()
+        linear = params["position_linear"]
+        return steps @ params["position_steps"] + in_time * linear[0] + in_count * linear[1]
 
 
 def standard_places(region: Region, xy: Tensor) -> Tensor:
@@ -138,9 +143,17 @@ class CountingAttention(Remembering):
     def _rates(self, params: Params, hidden: Values) -> Values:
         return (hidden @ params["output"] + params["output_bias"]).exp() * self.scale
 
-    def rates(self, params: Params, state: State, time: Values) -> Values:
+    def attend(self, params: Params, state: State, time: Values) -> tuple[Values, Values]:
+        """Return ν, ``[states, times, slots, heads]``, and the hidden layer."""
         scores = self._held_scores(params, state, time)
-        return self._rates(params, self._hidden(params, state, time, scores))
+        return scores, self._hidden(params, state, time, scores)
+
+    def rates(self, params: Params, state: State, time: Values) -> Values:
+        return self._rates(params, self.attend(params, state, time)[1])
+
+    def with_slots(self, state: State) -> State:
+        """Return the states with the ``row``, ``xy`` and ``mark`` of the event in each slot."""
+        return state
 
     def _slot_shares(self, params: Params, state: State, scores: Tensor, mark: Tensor) -> Tensor:
         """Return the weights of the slots' kernels, by slot and head. The uniform's is 1."""
@@ -172,9 +185,9 @@ class CountingAttention(Remembering):
 
         def rate(params: Params, state: State, rows: Tensor) -> Tensor:
             scales, own = params["space_scale"], mark[rows]
-            scores = self._held_scores(params, state, time[rows, None])
-            hidden = self._hidden(params, state, time[rows, None], scores)
-            held = state["row"].clamp(max=high) - low
+            scores, hidden = self.attend(params, state, time[rows, None])
+            state = self.with_slots(state)
+            held = state["row"].clamp(low, high) - low
             mass = torch.stack([t(s)[held] for t, s in zip(tables, scales, strict=True)], 2)
             squares = (xy[rows, None] - state["xy"]).square().sum(2, keepdim=True)
             kernels = torch.exp(squares / (-2 * scales**2)) / (2 * math.pi * scales**2 * mass)
@@ -212,11 +225,10 @@ class CountingAttention(Remembering):
 
     def _proposals(self, params: Params, state: State, time: Tensor, mark: Tensor) -> Tensor:
         """Weigh the uniform, the slots' kernels, and the windows' as if all marks were the best."""
-        scores = self._held_scores(params, state, time)
+        scores, hidden = self.attend(params, state, time)
         shares = self._slot_shares(params, state, scores, mark)
         parts = [torch.ones_like(shares[:, :1]), shares]
         if self.nearby is not None:
-            hidden = self._hidden(params, state, time, scores)
             filled = (state["count"][:, None] / tensor(self.nearby.windows)).clamp(max=1)
             best = self._window_shares(params, hidden, mark).amax(1)
             parts.append((best * filled[:, :, None]).flatten(1))

@@ -13,6 +13,7 @@ from bayes_stpp.core.parameter import Parameter, log_normal
 from bayes_stpp.core.program import Program
 from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.data.limits import check_marks
+from bayes_stpp.models.neural.attention.compiled import FusableAttention
 from bayes_stpp.models.neural.attention.counting import POSITION_STEPS, CountingAttention, Position
 from bayes_stpp.models.neural.attention.nearby import WIDTHS, Nearby, windows_up_to
 from bayes_stpp.models.neural.attention.printed import PrintedAttention
@@ -224,7 +225,8 @@ class Attention(Attending, Seasonal):
             nearby = None
             if region is not None and (windows := design.get("windows")):
                 nearby = Nearby.of(region, windows, domain.resolution.space)
-            network = CountingAttention(
+            is_fusable = self.retain is None and self.score != "dot" and self.score_layers == 2
+            network = (FusableAttention if is_fusable else CountingAttention)(
                 lags, self.memory, self.score, scale, region, position, self.cost, nearby
             )
         background = self._base.separable(design["background"], domain)
