@@ -15,9 +15,10 @@ from matplotlib.figure import Figure
 import bayes_stpp as stpp
 from bayes_stpp.plots import style
 from experiments.common import study as frame
+from experiments.common.paired import Gap
 from experiments.common.study import Study
 from experiments.deep_mixture import context
-from experiments.deep_mixture.trials import SPECS, Gap, Outcome, cities, printed, trial
+from experiments.deep_mixture.trials import SPECS, Outcome, cities, printed, trial
 
 RIVALS = ("Homogeneous Poisson", "LGCP", "RMTPP")
 #: The printed models have 24 time points in 12 weeks, as in the paper's own study of kernels.

@@ -11,14 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
-from scipy import stats
 from shapely.geometry import shape
 
 import bayes_stpp as stpp
 from bayes_stpp.data.window import Window
 from bayes_stpp.errors import DataWarning, FitWarning
 from bayes_stpp.evaluate import metrics
-from bayes_stpp.ops.arrays import Floats
+from experiments.common.paired import Ratio
 from experiments.common.study import data
 
 SPECS = Path(__file__).parents[2] / "models"
@@ -88,52 +87,6 @@ def fitted(model: stpp.Model, events: stpp.Events, method: str, **options: Any) 
     """Fit without warnings: the step counts are fixed, and the held-out figures judge the fit."""
     warnings.simplefilter("ignore", FitWarning)
     return stpp.fit(model, events, method, progress=False, **options)
-
-
-@dataclass(frozen=True)
-class Ratio:
-    """A figure that is a total over a count, both given by day so that it has an error."""
-
-    totals: Floats
-    counts: Floats
-
-    @classmethod
-    def of(cls, score: stpp.Score) -> "Ratio":
-        """Take a held-out log-likelihood per event."""
-        days = score.blocks.groupby(score.blocks["start"].dt.date)
-        return cls(days["log_likelihood"].sum().to_numpy(), days["events"].sum().to_numpy())
-
-    def __float__(self) -> float:
-        return float(self.totals.sum() / self.counts.sum())
-
-    def minus(self, other: "Ratio") -> "Gap":
-        """Compare two figures of the same days."""
-        gaps, days = self.totals - other.totals, len(self.totals)
-        gap = gaps.sum() / self.counts.sum()
-        spread = (gaps - gap * self.counts).std(ddof=1) / self.counts.mean()
-        error = float(spread / math.sqrt(days))
-        return Gap(float(gap), error * float(stats.t.ppf(0.975, days - 1)), error)
-
-
-@dataclass(frozen=True)
-class Gap:
-    """A difference, the half width of its 95% interval, and its standard error over days."""
-
-    value: float
-    margin: float
-    error: float
-
-    @property
-    def positive(self) -> bool:
-        """Whether it is above zero by more than noise."""
-        return self.value > self.margin
-
-    def with_error(self) -> str:
-        """Write it with its standard error."""
-        return f"{self.value:+.4f} (s.e. {self.error:.4f})".replace("-", "−")
-
-    def __str__(self) -> str:
-        return f"{self.value:+.3f} ± {self.margin:.3f}".replace("-", "−")
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ import time
 import pandas as pd
 
 import bayes_stpp as stpp
+from experiments.common.paired import Ratio
 from experiments.common.study import data
-from experiments.deep_mixture.trials import Ratio
 from experiments.speed.measure import peak_gb
 
 #: The paths of a forecast. Each of the larger task's holds 130,000 events.
