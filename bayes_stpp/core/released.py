@@ -56,4 +56,6 @@ def fitting_of(model: ReleasedHooks, program: "Program | None" = None) -> Fittin
     default, methods, options = model.inference()
     if program is not None:
         default = model.method_for(program)
+        if options == model.fitting_for(None).options:
+            options = model.fitting_for(program).options
     return replace(model.fitting_for(program), default=default, methods=methods, options=options)

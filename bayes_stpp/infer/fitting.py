@@ -141,10 +141,12 @@ def fit(
         method = "svi"
     if method is not None:
         _check_method(method, model, fitting)
-    settings = Options(**{**fitting.options, **options})
+    Options(**options)  # A mistake is reported before the data are bound.
     seed = check_seed(seed)
     program = _bind(model, events) if bound is None else replace(bound, events=events)
-    method = method or fitting_of(model, program).default
+    fitting = fitting_of(model, program)
+    method = method or fitting.default
+    settings = Options(**{**fitting.options, **options})
     with ExitStack() as stack:
         # NumPy's idle BLAS threads spin, and on small matrices only take cores from torch.
         stack.enter_context(threadpool_limits(1, "blas"))

@@ -312,10 +312,14 @@ class LocalPaths:
 
     def accept(self, candidates: Table) -> Bools:
         """Keep each candidate in proportion to its factor."""
-        level, path = self._level, candidates.sequence
-        unit = level.locate(candidates)
-        factor = self.drift[path, unit]
-        if level.phases > 1:
-            counts = level.by_phase[:, level.stratum(candidates.time), unit]
-            factor = factor * ratio(self._cycle_sd[path], *counts)
+        path = candidates.sequence
+        factor = self.factor(path, candidates.time, self._level.locate(candidates))
         return thin(factor, self._peak[path], self._launch.rng)
+
+    def factor(self, path: Ints, time: Floats, unit: Ints | slice) -> Floats:
+        """Return the factor of one unit on each path, or of a slice as ``[paths, units]``."""
+        level, drift = self._level, self.drift[path, unit]
+        if level.phases == 1:
+            return drift
+        sd = self._cycle_sd[path] if drift.ndim == 1 else self._cycle_sd[path, None]
+        return drift * ratio(sd, *level.by_phase[:, level.stratum(time), unit])

@@ -11,11 +11,11 @@ from bayes_stpp.data.context.maps import patch_places
 from bayes_stpp.data.context.notices import UNKNOWN, number_words
 from bayes_stpp.errors import InputError
 from bayes_stpp.intensities.base import Params
+from bayes_stpp.intensities.modulated.intensity import ModulatedIntensity
 from bayes_stpp.intensities.paths import count_draws, params_at
 from bayes_stpp.models.deep_mixture.context_networks import PIXELS
 from bayes_stpp.models.deep_mixture.fusion import Inputs
 from bayes_stpp.models.deep_mixture.intensity import MixtureIntensity
-from bayes_stpp.models.deep_mixture.modulated.intensity import ModulatedIntensity
 from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.predict.posterior import Posterior, spread_out
 

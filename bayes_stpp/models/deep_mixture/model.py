@@ -33,7 +33,7 @@ from bayes_stpp.models.deep_mixture.fusion import Fusion, Inputs, JointFusion, P
 from bayes_stpp.models.deep_mixture.intensity import MixtureIntensity
 from bayes_stpp.models.deep_mixture.kernel import BallKernel, GaussianKernel
 from bayes_stpp.models.deep_mixture.modulated import shared
-from bayes_stpp.models.deep_mixture.modulated.modulation import Modulation
+from bayes_stpp.models.deep_mixture.modulated.modulation import MixtureModulation
 from bayes_stpp.models.deep_mixture.modulated.patterns import PatternNetworks
 from bayes_stpp.models.deep_mixture.modulated.shared import SharedDesign
 from bayes_stpp.models.deep_mixture.points import Times
@@ -404,7 +404,7 @@ class DeepMixture(Drifting):
             board = context.notice_board(design["text"], domain.context["notices"], region, seeing)
         times, fusion = self._times(design, domain), self._fusion(design, domain)
         if isinstance(fusion, PatternNetworks):
-            modulation = Modulation(times, grid, design["shared"]["squares"], fusion, board)
+            modulation = MixtureModulation(design["shared"]["squares"], times, grid, fusion, board)
             return shared.intensity(self._poisson, design["shared"], domain, modulation)
         kernel = GaussianKernel() if self.kernel == "gaussian" else BallKernel(self.radius)
         calendar = self._calendar(design, domain)

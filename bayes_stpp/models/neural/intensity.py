@@ -16,11 +16,11 @@ from torch import Tensor
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments
 from bayes_stpp.distributions.quadrature import nodes_are_random
-from bayes_stpp.intensities.background.separable import Background
-from bayes_stpp.intensities.base import Intensity, Params, Term, Terms
+from bayes_stpp.intensities.base import Intensity, Params, Split, SplitTerms, Term, Terms, joined
 from bayes_stpp.intensities.paths import Launch, Paths
+from bayes_stpp.intensities.tiling import LevelCells
 from bayes_stpp.models.neural.network import Network, State, take
-from bayes_stpp.models.neural.thinning import NetworkPaths, gauss_rule
+from bayes_stpp.models.neural.thinning import Base, NetworkPaths, gauss_rule
 from bayes_stpp.ops.arrays import Ints, search_within, tensor
 
 #: Training visits every piece of the lead-in up to this share of the queries' number, or this many.
@@ -34,23 +34,29 @@ _CHUNK = 400_000
 class NetworkIntensity(Intensity):
     """λ = background + network, with ``quadrature`` nodes on each panel when scoring."""
 
-    def __init__(self, network: Network, background: Background | None, quadrature: int) -> None:
+    def __init__(self, network: Network, background: Base | None, quadrature: int) -> None:
         self.network, self.background, self.quadrature = network, background, quadrature
         if background is not None:
             self.earliest = background.earliest
+            self.is_divisible = network.is_divisible and background.is_divisible
 
     def terms(self, events: Table, queries: Table, segments: Segments) -> Terms:
-        plan = _Plan(self.network, events, queries, segments, self.quadrature)
-        base = None if self.background is None else self.background.terms(events, queries, segments)
+        return joined(self.split_terms(events, queries, segments))
 
-        def terms(params: Params) -> tuple[Tensor, Tensor]:
+    def split_terms(
+        self, events: Table, queries: Table, segments: Segments, cells: LevelCells | None = None
+    ) -> SplitTerms:
+        plan = _Plan(self.network, events, queries, segments, self.quadrature, cells)
+        base = self.background and self.background.split_terms(events, queries, segments, cells)
+
+        def split(params: Params) -> Split:
             rate, integral = plan(params)
             if base is None:
-                return rate.log(), integral
-            log_base, base_integral = base(params)
-            return (rate + log_base.exp()).log(), integral + base_integral
+                return Split(rate.log(), integral)
+            log_base, base_integral = base(params)[:2]
+            return Split((rate + log_base.exp()).log(), integral + base_integral)
 
-        return terms
+        return split
 
     def log_rate(self, events: Table, queries: Table) -> Term:
         plan = _Plan(self.network, events, queries, Segments.none(), self.quadrature)
@@ -95,7 +101,13 @@ class _Plan:
     """
 
     def __init__(
-        self, network: Network, events: Table, queries: Table, segments: Segments, order: int
+        self,
+        network: Network,
+        events: Table,
+        queries: Table,
+        segments: Segments,
+        order: int,
+        cells: LevelCells | None = None,
     ) -> None:
         self._network = network = network.on(events)
         self._order, self._segments = order, len(segments)
@@ -110,6 +122,10 @@ class _Plan:
         self._state, self._parent = torch.from_numpy(state), torch.from_numpy(parent)
         self._outside = network.outside(np.append((pieces.start + pieces.end) / 2, queries.time))
         self._point_rate = network.point_rate(events, queries)
+        self._columns = 1 if cells is None else len(cells)
+        self._by_tile = None
+        if len(pieces) and cells is not None and cells.tiling is not None:
+            self._by_tile = network.tile_areas(cells.tiling, events, pieces, parent)
         self._time, self._mark = tensor(queries.time), torch.from_numpy(queries.mark)
         self._pieces = count = len(pieces)
         # Lags are measured from the latest event, or from the piece's start if there is none.
@@ -193,10 +209,10 @@ class _Plan:
         )
 
     def __call__(self, params: Params) -> tuple[Tensor, Tensor]:
-        """Return λ at each query, and its integral over each segment."""
+        """Return λ at each query, and its integral, ``[segments, cells]``."""
         over, network = self._over(params), self._network
         rate, alone = torch.zeros_like(self._time), np.ones(len(self._time), dtype=bool)
-        integral = torch.zeros(self._segments, dtype=torch.float64)
+        integral = torch.zeros(self._segments, self._columns, dtype=torch.float64)
         if self._pieces:
             training = nodes_are_random()
             piece, nodes, weights = self._random_nodes() if training else self._panels
@@ -210,14 +226,17 @@ class _Plan:
                 )
 
             def both(state: State, part: slice) -> Tensor:
+                if self._by_tile is not None:
+                    return self._by_tile(params, state, piece[part], nodes[part], weights[part])
                 rates = network.rates(params, state, nodes[part])
-                area = (rates.sum(2)[:, : weights.shape[1]] * weights[part]).sum(1, keepdim=True)
+                by_cell = rates if self._columns > 1 else rates.sum(2, keepdim=True)
+                area = (by_cell[:, : weights.shape[1]] * weights[part, :, None]).sum(1)
                 if not len(riders):
                     return area
                 return torch.cat([area, rates[:, -1].gather(1, mark[part, None])], 1)
 
             found = over(piece, nodes.shape[1], both)
-            integral = integral.index_add(0, self._parent[piece], found[:, 0])
+            integral = integral.index_add(0, self._parent[piece], found[:, : self._columns])
             rate = rate.index_add(0, torch.from_numpy(rider[riders]), found[riders, -1])
             alone[rider[riders]] = False
         rest = torch.from_numpy(np.flatnonzero(alone))

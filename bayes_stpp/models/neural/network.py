@@ -13,8 +13,10 @@ from torch import Tensor
 from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.stored import storable
 from bayes_stpp.data.table import Table
+from bayes_stpp.data.window import Segments
 from bayes_stpp.distributions.rounding import Rounding
 from bayes_stpp.intensities.base import Params
+from bayes_stpp.intensities.tiling import Tiling
 from bayes_stpp.models.neural.interval import Interval
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 
@@ -29,6 +31,8 @@ State = dict[str, Tensor]
 Encoder = Callable[[Params], Callable[[Tensor], State]]
 #: From parameters, states and the numbers of their queries to λ at those queries.
 PointRate = Callable[[Params, State, Tensor], Tensor]
+#: From parameters, states, their pieces' numbers, nodes and weights to ``[pieces, tiles]``.
+TileAreas = Callable[[Params, State, Tensor, Tensor, Tensor], Tensor]
 #: A tensor, or an :class:`Interval` when a bound is wanted.
 Values = Any
 
@@ -130,6 +134,8 @@ class Network(ABC):
     cost: int = 256
     #: Random nodes in each piece of a gap while training, one to a stratum.
     random_nodes: int = 3
+    #: Whether it can be integrated by tile, if events have places.
+    is_divisible: bool = False
 
     @abstractmethod
     def encoder(self, events: Table, first: Ints, stop: Ints, resume: bool) -> Encoder:
@@ -157,6 +163,12 @@ class Network(ABC):
     def point_rate(self, events: Table, queries: Table) -> PointRate | None:
         """Prepare λ at places; ``None`` if events have no coordinates."""
         return None
+
+    def tile_areas(
+        self, tiling: Tiling, events: Table, pieces: Segments, parent: Ints
+    ) -> TileAreas:
+        """Prepare the integrals by tile. Only their sums over each ``parent`` segment matter."""
+        raise NotImplementedError
 
     def trail(self, history: Table, paths: int) -> "Trail | None":
         """Start any record of simulated events that ``draw_places`` needs besides the states."""

@@ -11,7 +11,8 @@ from torch import Tensor
 from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.background.separable import Background
 from bayes_stpp.intensities.base import Params
-from bayes_stpp.intensities.paths import Launch, ThinnedPaths, params_at
+from bayes_stpp.intensities.modulated.intensity import ModulatedIntensity
+from bayes_stpp.intensities.paths import Launch, Step, ThinnedPaths, params_at, thin
 from bayes_stpp.models.neural.network import Network, State, take
 from bayes_stpp.ops.arrays import Floats, Ints, choose, tensor
 
@@ -21,6 +22,8 @@ _MAX_REACH = 3.0
 _CANDIDATES = 1.5
 
 _legendre = cache(np.polynomial.legendre.leggauss)
+#: What a network may add its rate to.
+Base = Background | ModulatedIntensity
 
 
 def gauss_rule(start: Floats, lag: Floats, growth: Floats, order: int) -> tuple[Floats, Floats]:
@@ -48,7 +51,7 @@ class NetworkPaths(ThinnedPaths):
     """Paths that each hold a state of the network."""
 
     def __init__(
-        self, network: Network, background: Background | None, quadrature: int, launch: Launch
+        self, network: Network, background: Base | None, quadrature: int, launch: Launch
     ) -> None:
         super().__init__(launch)
         self._network, self._order = network, 2 * quadrature
@@ -83,6 +86,10 @@ class NetworkPaths(ThinnedPaths):
             return function(self._only, state, *tensors)
         params = take(self._params, torch.from_numpy(self.launch.draw[path]))
         return each_draw(function, params, state, *tensors)
+
+    def advance(self, start: float, end: float, level: Floats) -> Step:
+        # Events come at the highest of the cells' own factors, and are thinned once placed.
+        return super().advance(start, end, level * self.launch.factors.peak())
 
     def _lag(self, path: Ints, time: Floats) -> Floats:
         count, latest = (self.state[name].numpy()[path] for name in ("count", "latest"))
@@ -134,6 +141,13 @@ class NetworkPaths(ThinnedPaths):
         if self._background is not None and not own.all():
             dressed = self._background.dress(path[~own], time[~own])
             xy[~own], mark[~own] = dressed.xy, dressed.mark
+        if (factors := self.launch.factors).local is not None:
+            local = factors.at(Table.of(time, xy, mark, sequence=path))
+            kept = thin(np.asarray(local), factors.local.max(axis=1)[path], self.launch.rng)
+            self.launch.budget.left[path[~kept]] += 1
+            path, time, xy, mark = path[kept], time[kept], xy[kept], mark[kept]
+            if not len(path):
+                return Table.of([])
         if self.trail is not None:
             self.trail.add(path, xy, mark)
         self.state = self._network.with_room(self.state)

@@ -8,7 +8,6 @@ scaled to a mean of 1 over the places where events usually are.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,62 +15,36 @@ from torch import Tensor
 
 from bayes_stpp.data.grid import Grid
 from bayes_stpp.intensities.base import Params
+from bayes_stpp.intensities.modulated.steps import Modulation, Patterns, Steps
 from bayes_stpp.models.deep_mixture.convolution import lattice_sum
 from bayes_stpp.models.deep_mixture.kernel import TIME_CUT
 from bayes_stpp.models.deep_mixture.modulated.patterns import PatternNetworks
-from bayes_stpp.models.deep_mixture.modulated.squares import Squares
 from bayes_stpp.models.deep_mixture.points import NoticeBoard, Times
-from bayes_stpp.ops.arrays import Floats, Ints, tensor
-
-
-class Patterns(NamedTuple):
-    """M(m, c) = time[m] @ place[c], plus ``added`` at the steps and squares that see a notice.
-
-    Attributes
-    ----------
-    total
-        The mean of M over the usual places of events, at each step.
-    """
-
-    time: Tensor
-    place: Tensor
-    added: Tensor
-    total: Tensor
+from bayes_stpp.ops.arrays import Floats, tensor
 
 
 @dataclass(frozen=True, eq=False)
-class Modulation:
+class MixtureModulation(Modulation):
     """The lattice, its networks and the squares. The ``board``, if any, is seen by the squares."""
 
     times: Times
     grid: Grid
-    squares: Squares
     networks: PatternNetworks
     board: NoticeBoard | None
 
-    def covering(self, *times: Floats) -> "Steps":
-        """Prepare the steps that cover all these times."""
+    def covering(self, *times: Floats) -> Steps:
         every = np.concatenate(times)
         if not len(every):
             earliest = self.times.covariates.edges[0] if self.times.covariates else -np.inf
             every = np.array([max(self.times.origin, earliest)])
-        return Steps(self, float(every.min()), float(every.max()))
+        return _MixtureSteps(self, float(every.min()), float(every.max()))
 
 
-class Steps:
-    """The modulation over consecutive steps of time.
-
-    Attributes
-    ----------
-    edges
-        The edges of the steps.
-    step, square
-        The steps and squares that see a notice, sorted by step and then by square.
-    """
-
-    def __init__(self, modulation: Modulation, start: float, end: float) -> None:
+class _MixtureSteps(Steps):
+    def __init__(self, modulation: MixtureModulation, start: float, end: float) -> None:
         self._modulation, times = modulation, modulation.times
-        self.edges = times.clock.grid(times.origin, times.step, start, end)
+        edges = times.clock.grid(times.origin, times.step, start, end)
+        super().__init__(edges, len(modulation.squares))
         first = round(float(times.position(self.edges[:2].mean())))
         own = range(first, first + len(self.edges) - 1)
         reached = times.around(start, end, TIME_CUT)
@@ -80,28 +53,8 @@ class Steps:
         self._in_space = modulation.grid.position(modulation.squares.grid.centres)
         self._usual = tensor(modulation.squares.usual)
         self._noticed = None if modulation.board is None else modulation.board.noticed(times, own)
-        self.step = self.square = np.empty(0, np.int64)
         if self._noticed is not None:
             self.step, self.square = self._noticed.time, self._noticed.place
-
-    def index(self, times: Floats) -> Ints:
-        """Find the step of each time."""
-        return np.searchsorted(self.edges[1:-1], times, side="right")
-
-    def listed(self, step: Ints, square: Ints) -> tuple[Ints, Ints]:
-        """Return which of these pairs see a notice, and their entries of ``added``."""
-        size = len(self._usual)
-        keys, wanted = self.step * size + self.square, step * size + square
-        entry = np.searchsorted(keys, wanted)
-        rows = np.flatnonzero(np.append(keys, -1)[entry] == wanted)
-        return rows, entry[rows]
-
-    def during(self, step: Ints) -> tuple[Ints, Ints]:
-        """Pair each of these steps with all its entries of ``added``."""
-        first, stop = (np.searchsorted(self.step, step, side) for side in ("left", "right"))
-        sizes = stop - first
-        rows = np.repeat(np.arange(len(step)), sizes)
-        return rows, (stop - np.cumsum(sizes))[rows] + np.arange(len(rows))
 
     def __call__(self, params: Params) -> Patterns:
         """Run the networks, and smooth their weights."""

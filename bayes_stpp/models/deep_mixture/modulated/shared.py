@@ -10,14 +10,14 @@ from bayes_stpp.core.parameter import REAL, Parameter
 from bayes_stpp.core.priors import Prior
 from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.data.grid import Grid
-from bayes_stpp.models.deep_mixture.modulated.intensity import ModulatedIntensity
-from bayes_stpp.models.deep_mixture.modulated.modulation import Modulation
+from bayes_stpp.intensities.modulated.intensity import ModulatedIntensity
+from bayes_stpp.intensities.modulated.squares import Squares
+from bayes_stpp.models.deep_mixture.modulated.modulation import MixtureModulation
 from bayes_stpp.models.deep_mixture.modulated.patterns import KNOT_HOURS
-from bayes_stpp.models.deep_mixture.modulated.squares import Squares
 from bayes_stpp.models.deep_mixture.modulated.strength import district_spread, weekday_spread
-from bayes_stpp.models.deep_mixture.modulated.surface_error import SurfaceError
 from bayes_stpp.models.deep_mixture.points import Times
 from bayes_stpp.models.poisson.model import Poisson, SeparableDesign
+from bayes_stpp.models.poisson.surface_error import error_parameters, surface_error
 
 #: At a scale of 1, prior draws give a district's or a weekday's share about this relative spread.
 _UNIT_SPREAD = 0.4
@@ -72,11 +72,7 @@ def parameters(poisson: Poisson, design: SharedDesign, domain: Domain) -> dict[s
     for name, value in design["scales"].items():
         meaning = _MEANINGS[name]
         declared[name] = Parameter(value, value or 0.1, meaning, may_be_zero=True, absent=value)
-    if "record" in design["poisson"]:
-        meaning = "selects the surface's sampling error after the training window"
-        declared["surface_error"] = Parameter(
-            Prior("Normal", 0, 1), 0.0, meaning, support=REAL, headline=False, absent=0.0
-        )
+    declared |= error_parameters(design["poisson"])
     # A program that was written for the mixture alone names none of these.
     for name in {"daily", "weekly", "weekend", "yearly", "time_effect", "zone_effect", "surface"}:
         if name in declared:
@@ -102,13 +98,11 @@ def with_spreads(declared: dict[str, Parameter], design: SharedDesign) -> dict[s
 
 
 def intensity(
-    poisson: Poisson, design: SharedDesign, domain: Domain, modulation: Modulation
+    poisson: Poisson, design: SharedDesign, domain: Domain, modulation: MixtureModulation
 ) -> ModulatedIntensity:
     """Build the background, and modulate it."""
-    own, error = design["poisson"], None
-    if record := own.get("record"):
-        # A place's effect is shared by the squares about it, and so is known from all their events.
-        squares = design["squares"]
-        variance = (design["point_sd"] * modulation.grid.spacing / squares.tiling.side) ** 2
-        error = SurfaceError(squares, own["scales"], len(record.time), record.edges[-1], variance)
+    own, squares = design["poisson"], design["squares"]
+    # A place's effect is shared by the squares about it, and so is known from all their events.
+    variance = (design["point_sd"] * modulation.grid.spacing / squares.tiling.side) ** 2
+    error = surface_error(own, squares, variance)
     return ModulatedIntensity(poisson.intensity(own, domain), modulation, error, domain.kinds)

@@ -17,10 +17,14 @@ from bayes_stpp.data.table import Table
 from bayes_stpp.distributions.quadrature import nodes_are_random
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.models.neural.attention import layers
-from bayes_stpp.models.neural.attention.counting import POSITION_STEPS, CountingAttention, standard_places
+from bayes_stpp.models.neural.attention.counting import (
+    POSITION_STEPS,
+    CountingAttention,
+    standard_places,
+)
 from bayes_stpp.models.neural.network import Encoder, Network, State, Values, arrivals, since_latest
 from bayes_stpp.ops.adjoint import Pullback, by_hand
-from bayes_stpp.ops.arrays import Floats, Ints
+from bayes_stpp.ops.arrays import Floats, Ints, tensor
 
 _WEIGHTS = (
     *("mark_embedding", "gap_embedding", "place_embedding", "key", "query", "value", "decay"),
@@ -114,7 +118,7 @@ class _Fused(CountingAttention):
     def _precision(self, weights: layers.Arrays, longest: float) -> type[np.floating[Any]]:
         if not nodes_are_random():
             return np.float64
-        lags = np.log((np.array([0, longest]) + self.lags.floor) / (self.lags.unit + self.lags.floor))
+        lags = self.lags.log(tensor([0, longest])).numpy()
         reach = np.abs(weights["score_output"]).sum(axis=1) + np.abs(weights["score_output_bias"])
         reach += np.abs(weights["decay"]) * np.abs(lags).max()
         return np.float32 if reach.max() < _MAX_SINGLE_LOG else np.float64

@@ -23,10 +23,13 @@ from torch import Tensor
 from bayes_stpp.data.region import Region, UniformSampler
 from bayes_stpp.data.stored import storable
 from bayes_stpp.data.table import Table
+from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.base import Params
+from bayes_stpp.intensities.tiling import Tiling
+from bayes_stpp.models.neural.attention.by_tile import TileShares
 from bayes_stpp.models.neural.attention.nearby import WIDTHS, Nearby, Trail
 from bayes_stpp.models.neural.memory import Memory, Remembering
-from bayes_stpp.models.neural.network import Lags, PointRate, State, Values, since_latest
+from bayes_stpp.models.neural.network import Lags, PointRate, State, TileAreas, Values, since_latest
 from bayes_stpp.models.neural.scores import dot_product, lag_scores
 from bayes_stpp.ops.arrays import Floats, Ints, choose, search_within, tensor
 from bayes_stpp.ops.polygon import MassTable
@@ -54,7 +57,7 @@ class Position:
     most_count: float
 
     def inputs(self, state: State, time: Values) -> tuple[Values, Values, Tensor]:
-        """Return the height among the steps and the trends in time and count, ``[states, times]``."""
+        """Return the height among the steps, and the trends in time and in count."""
         if self.origin is None:
             elapsed = (time - state["began"][:, None]) * (state["count"] > 0)[:, None]
         else:
@@ -89,6 +92,7 @@ class CountingAttention(Remembering):
     position: Position | None
     cost: int
     nearby: Nearby | None = None
+    is_divisible = True
 
     def embed(self, params: Params, events: State) -> State:
         gap = self.lags.ladder(events["gap"]) * (events["index"] > 0)[:, None]
@@ -203,6 +207,30 @@ class CountingAttention(Remembering):
 
         return rate
 
+    def tile_areas(
+        self, tiling: Tiling, events: Table, pieces: Segments, parent: Ints
+    ) -> TileAreas:
+        assert self.region is not None
+        divide = TileShares(self.region, tiling, self.nearby, events, pieces, parent)
+
+        def areas(
+            params: Params, state: State, piece: Tensor, nodes: Tensor, weights: Tensor
+        ) -> Tensor:
+            # A level has tiles only if there are no marks.
+            scores, hidden = self.attend(params, state, nodes)
+            slots = scores * (params["place_marks"][0, 0] + params["place_heads"]).exp()
+            windows = hidden[..., :0]
+            if self.nearby is not None:
+                gates = hidden @ params["nearby_gate"].flatten(1) + params["nearby_heads"].flatten()
+                windows = gates.exp() * self.nearby.filled(state["count"])[:, None]
+            whole = 1 + slots.sum((2, 3)) + windows.sum(2)
+            unit = self._rates(params, hidden)[..., 0] * weights / whole
+            of_slots = (unit[..., None, None] * slots).sum(1)
+            parts = unit.sum(1), of_slots, (unit[..., None] * windows).sum(1)
+            return divide(params, piece, self.with_slots(state)["row"], parts)
+
+        return areas
+
     @cached_property
     def _uniform(self) -> UniformSampler:
         assert self.region is not None
@@ -229,9 +257,8 @@ class CountingAttention(Remembering):
         shares = self._slot_shares(params, state, scores, mark)
         parts = [torch.ones_like(shares[:, :1]), shares]
         if self.nearby is not None:
-            filled = (state["count"][:, None] / tensor(self.nearby.windows)).clamp(max=1)
             best = self._window_shares(params, hidden, mark).amax(1)
-            parts.append((best * filled[:, :, None]).flatten(1))
+            parts.append(best.flatten(1) * self.nearby.filled(state["count"]))
         weights = torch.cat(parts, 1)
         return weights / weights.sum(1, keepdim=True)
 

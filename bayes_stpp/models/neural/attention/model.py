@@ -9,10 +9,14 @@ import numpy as np
 from pydantic import Field
 
 from bayes_stpp.core.fitting import Fitting
+from bayes_stpp.core.level import with_cells
 from bayes_stpp.core.parameter import Parameter, log_normal
 from bayes_stpp.core.program import Program
 from bayes_stpp.data.domain import Domain, Observation
 from bayes_stpp.data.limits import check_marks
+from bayes_stpp.intensities.level import Level
+from bayes_stpp.intensities.modulated.squares import Squares
+from bayes_stpp.intensities.modulated.uncertain import UncertainBackground
 from bayes_stpp.models.neural.attention.compiled import FusableAttention
 from bayes_stpp.models.neural.attention.counting import POSITION_STEPS, CountingAttention, Position
 from bayes_stpp.models.neural.attention.nearby import WIDTHS, Nearby, windows_up_to
@@ -21,11 +25,17 @@ from bayes_stpp.models.neural.intensity import NetworkIntensity
 from bayes_stpp.models.neural.model import Attending, Weights, are_aligned
 from bayes_stpp.models.neural.network import Lags, Network
 from bayes_stpp.models.poisson.model import Poisson, Seasonal, SeparableDesign
+from bayes_stpp.models.poisson.surface_error import error_parameters, surface_error
 from bayes_stpp.ops.arrays import tensor
 
 _Printed = TypeVar("_Printed", bound=PrintedAttention)
 #: A log weight that switches a kernel off.
 _SILENT = -50.0
+#: The surface's sampling error is constant on each of about this many squares.
+_ERROR_SQUARES = 2500
+#: By default Adam takes the first number of steps, and the second for each minibatch in the data,
+#: up to the third.
+_MIN_STEPS, _PASSES, _MAX_STEPS = 400, 40, 6000
 
 
 class NetworkDesign(TypedDict):
@@ -41,6 +51,7 @@ class AttentionDesign(NetworkDesign):
     background: SeparableDesign
     positioned: bool
     windows: NotRequired[tuple[int, ...]]
+    squares: NotRequired[Squares]
 
 
 class Attention(Attending, Seasonal):
@@ -129,18 +140,31 @@ class Attention(Attending, Seasonal):
         )
 
     def fitting_for(self, program: Program | None) -> Fitting:
-        return replace(self.fitting, default="map") if self.form == "printed" else self.fitting
+        if self.form == "printed":
+            return replace(self.fitting, default="map")
+        if program is None:
+            return self.fitting
+        batches = math.ceil(len(program.data.scored) / self.fitting.options.get("batch_size", 1000))
+        return self.fitting.with_options(adam_steps=min(_MIN_STEPS + _PASSES * batches, _MAX_STEPS))
 
     def design(self, data: Observation) -> AttentionDesign:
         has_windows = data.domain.region is not None and self.form != "printed"
         longest = int(np.bincount(data.table.sequence).max(initial=0))
-        return {
+        design: AttentionDesign = {
             "windows": windows_up_to(self.nearby * has_windows, longest),
             "background": self._base.design(data),
             "lags": Lags.of(data),
             "position": position_of(data),
             "positioned": are_aligned(data) if self.position is None else self.position,
         }
+        region = data.domain.region
+        if region is not None and self.form != "printed" and "record" in design["background"]:
+            design["squares"] = Squares.of(data, region, math.sqrt(region.area / _ERROR_SQUARES))
+        return design
+
+    def level_factor(self, data: Observation) -> Level | None:
+        level = super().level_factor(data)
+        return level if self.form == "printed" else with_cells(level, data)
 
     def parameters(self, design: AttentionDesign, domain: Domain) -> dict[str, Parameter]:
         declared = self._base.parameters(design["background"], domain)
@@ -149,6 +173,8 @@ class Attention(Attending, Seasonal):
         declared["rate"] = replace(declared["rate"], prior=log_normal(rate, 1), start=rate)
         if self.form == "printed":
             return declared | printed_parameters(self, self.score, self.value_width, domain)
+        if "squares" in design:
+            declared |= error_parameters(design["background"])
         return declared | self._counting_parameters(design, domain)
 
     def _counting_parameters(self, design: AttentionDesign, domain: Domain) -> dict[str, Parameter]:
@@ -230,7 +256,11 @@ class Attention(Attending, Seasonal):
                 lags, self.memory, self.score, scale, region, position, self.cost, nearby
             )
         background = self._base.separable(design["background"], domain)
-        return NetworkIntensity(network, background, self.quadrature)
+        error = None
+        if "squares" in design:
+            error = surface_error(design["background"], design["squares"])
+        base = background if error is None else UncertainBackground(background, error, domain.kinds)
+        return NetworkIntensity(network, base, self.quadrature)
 
     def notes(self, design: AttentionDesign, domain: Domain) -> list[str]:
         notes = self._base.notes(design["background"], domain)

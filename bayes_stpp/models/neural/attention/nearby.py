@@ -9,10 +9,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from bayes_stpp.data.region import Region
 from bayes_stpp.data.table import Table
-from bayes_stpp.ops.arrays import Floats, Ints, search_within
+from bayes_stpp.ops.arrays import Floats, Ints, search_within, tensor
 from bayes_stpp.ops.caches import njit
 
 #: The shortest window, and the factor from each to the next.
@@ -47,6 +48,10 @@ class Nearby:
         widest = np.sqrt(region.area / (math.pi * np.array(windows)))
         widths = np.maximum(widest[:, None] / 2 ** np.arange(WIDTHS), floor)
         return cls(region, np.array(windows), widths)
+
+    def filled(self, count: Tensor) -> Tensor:
+        """Return the share of each kernel's window that so many events fill, ``[n, kernels]``."""
+        return (count[:, None] / tensor(self.windows.repeat(WIDTHS))).clamp(max=1)
 
     def sums(self, events: Table, queries: Table) -> tuple[Floats, Floats]:
         """Sum the kernels at each query, and count the events, over the length of each window.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_stpp.models.deep_mixture.modulated.drawn import DrawnModulation
+from bayes_stpp.intensities.modulated.drawn import DrawnModulation
 from bayes_stpp.ops.arrays import Floats, Ints
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
+from bayes_stpp.intensities.modulated.steps import Modulation
+from bayes_stpp.intensities.modulated.surface_error import SurfaceError
 from bayes_stpp.intensities.paths import Draws, count_draws, params_at
-from bayes_stpp.models.deep_mixture.modulated.modulation import Modulation
-from bayes_stpp.models.deep_mixture.modulated.surface_error import SurfaceError
 from bayes_stpp.ops.arrays import Floats, Ints
 
 

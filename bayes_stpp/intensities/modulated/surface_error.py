@@ -5,8 +5,8 @@ that comes of having only n events. A count's variance is about its mean, so the
 
     error(c) = Σ_j K(c, j) · √(share_j / n) · noise_j / share_c
 
-with standard normal noise. Blur adds to that variance. Where events are dense, the posterior of the
-places' own effects holds most of it already, and that share is left out.
+with standard normal noise. Blur adds to that variance. If places have effects of their own, then
+where events are dense their posterior holds most of it already, and that share is left out.
 
 The factor is the error's exponential, scaled to a mean of 1. It acts on no training event, since
 those are the sample. The parameter ``surface_error`` selects the noise, and near zero, where the
@@ -19,7 +19,7 @@ import numpy as np
 from scipy import special
 
 from bayes_stpp.intensities.base import Params
-from bayes_stpp.models.deep_mixture.modulated.squares import Squares
+from bayes_stpp.intensities.modulated.squares import Squares
 from bayes_stpp.ops.arrays import Floats
 
 #: Where the surface rests on next to no events, the error's standard deviation is held to this.
@@ -45,23 +45,23 @@ class SurfaceError:
         self, squares: Squares, scales: Floats, anchors: int, start: float, own_variance: float
     ) -> None:
         self._own_variance = own_variance
-        self.start, self._squares, self._anchors = start, squares, anchors
+        self.start, self.squares, self._anchors = start, squares, anchors
         tiling = squares.tiling
         self._shape = tiling.rows, tiling.columns
         self._up, self._across = (_spreading(size, scales / tiling.side) for size in self._shape)
 
     def _laid_out(self, values: Floats) -> Floats:
         every = np.zeros(self._shape)
-        every.flat[self._squares.tiles] = values
+        every.flat[self.squares.tiles] = values
         return every
 
     def _in_use(self, values: Floats) -> Floats:
-        return values.reshape(*values.shape[:-2], -1)[..., self._squares.tiles]
+        return values.reshape(*values.shape[:-2], -1)[..., self.squares.tiles]
 
     @cached_property
     def _inside(self) -> Floats:
         """The mass in the region of a kernel from each square, ``[scales, rows, columns]``."""
-        land = self._laid_out(self._squares.land / self._squares.land.max())
+        land = self._laid_out(self.squares.land / self.squares.land.max())
         return np.maximum(self._up @ land @ self._across, land.clip(1e-3))
 
     def _smoothed(self, values: Floats) -> Floats:
@@ -70,14 +70,14 @@ class SurfaceError:
 
     @cached_property
     def _layers(self) -> Floats:
-        return self._smoothed(self._squares.counts / max(self._squares.counts.sum(), 1))
+        return self._smoothed(self.squares.counts / max(self.squares.counts.sum(), 1))
 
     def factor(self, params: Params) -> Floats | None:
         """Return the factor on each square; ``None`` if it is 1."""
         key = params["surface_error"].detach().numpy()
         if abs(key) < _AT_MODE:
             return None
-        weights, land = params["surface"].detach().numpy(), self._squares.land
+        weights, land = params["surface"].detach().numpy(), self.squares.land
         by_scale = weights[1:].reshape(-1, len(self._up)).sum(axis=0)
         density = weights[0] * land.max() + by_scale @ self._layers + 1e-300
         spreads = np.sqrt(density * land / land.max() / self._anchors)

@@ -1,4 +1,4 @@
-"""The shared background, modulated by the mixture.
+"""The shared background, modulated by a factor M.
 
     λ(t, s, k) = background(t, s, k) · M(t, s) · total(t) / Z(t, k)
 
@@ -19,17 +19,17 @@ from bayes_stpp.data.window import Segments
 from bayes_stpp.intensities.background.expected import background_counts
 from bayes_stpp.intensities.background.local import LocalFactors
 from bayes_stpp.intensities.background.mixture import Mixture
-from bayes_stpp.intensities.background.separable import Background
+from bayes_stpp.intensities.background.separable import Background, BackgroundPaths
 from bayes_stpp.intensities.base import Intensity, Params, Split, SplitTerms, Term, Terms, joined
 from bayes_stpp.intensities.expected.outlook import Outlook
-from bayes_stpp.intensities.paths import Launch, Paths
+from bayes_stpp.intensities.modulated.drawn import DrawnModulation
+from bayes_stpp.intensities.modulated.expected import ModulatedSpreading
+from bayes_stpp.intensities.modulated.paths import ModulatedPaths
+from bayes_stpp.intensities.modulated.steps import Modulation, Patterns, Steps
+from bayes_stpp.intensities.modulated.sums import pattern_sums
+from bayes_stpp.intensities.modulated.surface_error import SurfaceError
+from bayes_stpp.intensities.paths import Launch
 from bayes_stpp.intensities.tiling import LevelCells, Tiling
-from bayes_stpp.models.deep_mixture.modulated.drawn import DrawnModulation
-from bayes_stpp.models.deep_mixture.modulated.expected import ModulatedSpreading
-from bayes_stpp.models.deep_mixture.modulated.modulation import Modulation, Patterns, Steps
-from bayes_stpp.models.deep_mixture.modulated.paths import ModulatedPaths
-from bayes_stpp.models.deep_mixture.modulated.sums import pattern_sums
-from bayes_stpp.models.deep_mixture.modulated.surface_error import SurfaceError
 from bayes_stpp.ops.adjoint import by_hand
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 
@@ -106,7 +106,7 @@ class ModulatedIntensity(Intensity):
         drawn = DrawnModulation(self.modulation, self.error, outlook.draws, *span)
         return background_counts(self.background, outlook, spreading=ModulatedSpreading(drawn))
 
-    def paths(self, launch: Launch) -> Paths:
+    def paths(self, launch: Launch) -> BackgroundPaths:
         drawn = DrawnModulation(self.modulation, self.error, launch.draws, launch.start, launch.end)
         return ModulatedPaths(self.background, drawn, launch)
 

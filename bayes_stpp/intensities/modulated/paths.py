@@ -11,10 +11,9 @@ import numpy as np
 
 from bayes_stpp.data.table import Table
 from bayes_stpp.intensities.background.calendar import Slots
-from bayes_stpp.intensities.background.local import ratio
 from bayes_stpp.intensities.background.separable import Background, BackgroundPaths, until_accepted
+from bayes_stpp.intensities.modulated.drawn import DrawnModulation
 from bayes_stpp.intensities.paths import Launch, thin
-from bayes_stpp.models.deep_mixture.modulated.drawn import DrawnModulation
 from bayes_stpp.ops.arrays import Bools, Floats, Ints
 
 #: A path is given up as exhausted if placing one event takes about this many proposals.
@@ -31,17 +30,15 @@ class ModulatedPaths(BackgroundPaths):
         self._drawn = drawn
         # The districts' levels are taken over from the background's own thinning.
         self._levels, self._places = self._places, None
-        self._local = background.places
         cuts = [self.slots.edges, drawn.cuts]
-        if self._local is not None:
-            cuts.append(self._local.breaks(launch.start, launch.end))
+        if background.places is not None:
+            cuts.append(background.places.breaks(launch.start, launch.end))
         edges = np.unique(np.concatenate(cuts).clip(launch.start, launch.end))
         self._middles = (edges[1:] + edges[:-1]) / 2
         self._step = drawn.steps.index(self._middles)
         self._totals = super().totals()[:, self.slots.index(self._middles)]
         self._totals *= drawn.total[:, self._step]
         self.slots = Slots(edges, np.empty((len(self._middles), 0)), ())
-        self._stratum = None if self._local is None else self._local.stratum(self._middles)
 
         # Each pattern's peak in each district, [2, draws, patterns, districts]: without the
         # surface's error, and with it.
@@ -58,18 +55,6 @@ class ModulatedPaths(BackgroundPaths):
     def totals(self, slots: slice = slice(None)) -> Floats:
         return self._totals[:, slots]
 
-    def _tilt(self, path: Ints, slot: Ints, district: Ints | slice) -> Floats:
-        """Return one district's level for each path, or all of them as ``[paths, districts]``."""
-        assert self._levels is not None
-        assert self._local is not None
-        assert self._stratum is not None
-        drift = self._levels.drift[path, district]
-        if self._local.phases == 1:
-            return drift
-        sd = self.launch.draws["place_cycle_sd"][self.launch.draw[path]]
-        counts = self._local.by_phase[:, self._stratum[slot], district]
-        return drift * ratio(sd if drift.ndim == 1 else sd[:, None], *counts)
-
     def _bounds(self, path: Ints, slot: Ints) -> Floats:
         """Bound the factor over the region."""
         draw, step = self.launch.draw[path], self._step[slot]
@@ -77,7 +62,7 @@ class ModulatedPaths(BackgroundPaths):
         peaks = (self._drawn.time[draw, step, None] @ self._peaks[is_later, draw])[:, 0]
         peaks += self._most_added[draw, step, None]
         if self._levels is not None:
-            peaks *= self._tilt(path, slot, slice(None))
+            peaks *= self._levels.factor(path, self._middles[slot], slice(None))
         bounds = peaks.max(axis=1)
         is_hopeless = ~(bounds <= _MAX_PROPOSALS * self._drawn.total[draw, step])
         self.launch.budget.exhausted[path[is_hopeless]] = True
@@ -95,11 +80,11 @@ class ModulatedPaths(BackgroundPaths):
 
     def _accept(self, keys: Ints, bounds: Floats, candidates: Table) -> Bools:
         own, squares = self._keys(candidates), self._drawn.squares
-        path, slot = np.divmod(own, len(self._middles))
+        path = candidates.sequence
         square = squares.locate(candidates.xy)
         factor = self._drawn.at(self.launch.draw[path], candidates.time, square)
         if self._levels is not None:
-            factor *= self._tilt(path, slot, squares.district[square])
+            factor *= self._levels.factor(path, candidates.time, squares.district[square])
         kept = self.launch.budget.exhausted[path]
         bound = bounds[np.searchsorted(keys, own)]
         kept[~kept] = thin(factor[~kept], bound[~kept], self.launch.rng)

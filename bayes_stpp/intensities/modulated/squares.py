@@ -1,4 +1,4 @@
-"""The small squares on each of which the mixture's factor is constant."""
+"""The small squares on each of which a modulation is constant."""
 
 import math
 from dataclasses import dataclass
