@@ -3,12 +3,11 @@
 marks    Coverage on a Hawkes process of two types.
 space    Coverage on a Hawkes process in space and time.
 freeway  Coverage of ``traffic-attention`` on the simulated freeway.
-congestion, taxi, assaults  The posterior's score beside the MAP's.
+congestion, taxi, taobao, assaults  The posterior's score beside the MAP's.
 """
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,9 +16,9 @@ import pandas as pd
 import shapely
 
 import bayes_stpp as stpp
-from bayes_stpp.data.window import Window
 from bayes_stpp.ops.arrays import Floats
 from experiments.common import study as frame
+from experiments.common.lead import assaults
 from experiments.common.study import Study, data
 from experiments.neural.contest import Entry
 from experiments.neural.roads import freeway, freeway_rate, san_jose
@@ -98,28 +97,19 @@ def congestion() -> tuple[str, stpp.Events, stpp.Events]:
     return "traffic-attention", *san_jose().between("2017-05-26", "2017-07-01").split("2017-06-22")
 
 
-def taxi() -> tuple[str, stpp.Events, stpp.Events]:
-    train, test = (data("sequences", "taxi", f"{name}.json.gz") for name in ("train", "test"))
+def sequences(name: str) -> tuple[str, stpp.Events, stpp.Events]:
+    train, test = (data("sequences", name, f"{part}.json.gz") for part in ("train", "test"))
     return "attention", stpp.read_events(train), stpp.read_events(test)
 
 
-def assaults() -> tuple[str, stpp.Events, stpp.Events]:
-    region = data("chicago", "community_areas.geojson")
-    events = stpp.read_events(data("chicago", "assaults.csv.gz"), region=region)
-    events = events.between("2016-01-01", "2016-04-22")
-    alone = replace(events.take(events.scored), window=Window.of(events.start, events.end))
-    return "attention", *alone.split("2016-03-25")
-
-
-def scores(task: Callable[[], tuple[str, stpp.Events, stpp.Events]], study: Study) -> None:
+def scores(
+    name: str, task: Callable[[], tuple[str, stpp.Events, stpp.Events]], study: Study
+) -> None:
     model, train, test = task()
-    entrants = {"Default": (model, None), "MAP": (model, "map")}
-    if train.place is not None:
-        entrants["Default poisson"] = "poisson", None
     entries, rows = {}, {}
-    for label, (name, method) in entrants.items():
+    for label, method in (("Default", None), ("MAP", "map")):
         began = time.process_time()
-        fitted = fit(study, name, train, method=method)
+        fitted = fit(study, model, train, method=method)
         seconds = time.process_time() - began
         score = stpp.score(fitted, test)
         entries[label] = Entry(score.blocks["log_likelihood"].to_numpy(), score.events)
@@ -127,14 +117,18 @@ def scores(task: Callable[[], tuple[str, stpp.Events, stpp.Events]], study: Stud
         rows[label] += [round(seconds), len(fitted.problems)]
     columns = ["Score", "The default's lead", "Its error", "Fit, CPU s", "Warnings"]
     table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("Fit")
-    study.table(task.__name__, f"{len(train):,} events to train on.", table, 4)
+    study.table(name, f"{len(train):,} events to train on.", table, 4)
 
 
 PARTS = {
     "marks": partial(coverage, "marks", two_types, 5),
-    "space": partial(coverage, "space", in_space, 2),
+    "space": partial(coverage, "space", in_space, 4),
     "freeway": partial(coverage, "freeway", on_roads, 5),
-} | {task.__name__: partial(scores, task) for task in (congestion, taxi, assaults)}
+    "congestion": partial(scores, "congestion", congestion),
+    "taxi": partial(scores, "taxi", partial(sequences, "taxi")),
+    "taobao": partial(scores, "taobao", partial(sequences, "taobao")),
+    "assaults": partial(scores, "assaults", lambda: ("attention", *assaults())),
+}
 
 if __name__ == "__main__":
     frame.main("attention-posterior", __doc__, PARTS)

@@ -1,7 +1,8 @@
 """Attention among the sites of a directed road network, with incidents."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import torch
@@ -23,7 +24,7 @@ from bayes_stpp.models.neural.attention.model import (
     printed_parameters,
 )
 from bayes_stpp.models.neural.intensity import NetworkIntensity
-from bayes_stpp.models.neural.model import Attending, Weights
+from bayes_stpp.models.neural.model import Attending, Count, Weights
 from bayes_stpp.models.neural.network import Lags
 from bayes_stpp.models.neural.traffic.networks import CountingTraffic, PrintedTraffic, Roadside
 from bayes_stpp.models.poisson.model import Seasonal
@@ -70,7 +71,9 @@ class TrafficAttention(Attending, Seasonal):
         The daily profiles that each site mixes, such as morning and evening.
     heads
         The number of heads. The last is for a site's own events.
-    history, retain, score_width, score_layers, quadrature, weight_sd, seasonality
+    history
+        How many of the latest events are attended to. They should span a rush hour on all roads.
+    retain, score_width, score_layers, quadrature, weight_sd, seasonality
         As for :class:`Attention`.
     **options
         ``priors``, ``level``, ``level_block`` and ``min_scale``, as for :class:`Model`.
@@ -82,10 +85,14 @@ class TrafficAttention(Attending, Seasonal):
     """
 
     name: ClassVar[str] = "traffic-attention"
+    former_defaults: ClassVar[Mapping[str, Any]] = {"history": 16}
     fitting: ClassVar[Fitting] = Attending.fitting.with_options(
         batch_size=200, adam_steps=400, learning_rate=0.05
     )
 
+    history: Count | Literal["all"] = Field(
+        64, description='The latest events attended to. "all" has a quadratic cost.'
+    )
     heads: int = Field(3, ge=2, description="Attention heads. The last is for a site's own events.")
     form: Literal["counting", "printed"] = Field(
         "counting", description="counting has a null slot and can inhibit; printed is the thesis's."
