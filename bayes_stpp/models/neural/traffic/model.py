@@ -161,12 +161,15 @@ class TrafficAttention(Attending, Seasonal):
         weights.add("score_lag", ("head", "score_unit"), 1, "score network's weights on log lag")
         self.score_weights(weights)
         weights.bias("score_output_bias", ("head",), "score network's last bias", -1.0)
-        decays = np.append(np.linspace(1.5, 0.5, self.heads - 1), 1.0)
+        # The road heads see a site's own events too, and take up their quick effects. So the last
+        # head starts slow, and switched on: at a gain of 1 its decay would have no gradient.
+        decays = np.append(np.linspace(1.5, 0.5, self.heads - 1), 0.0)
+        gains = np.append(np.ones(self.heads - 1), 2.0)
         weights.bias("decay", ("head",), "power by which a score falls with lag", 1.0, start=decays)
         heads = weights.dims("head")
         # A light upper tail, since gains compound and feed on the events that they cause.
         meaning = "most that a head multiplies the background by"
-        declared["gain"] = Parameter(Prior("Gamma", 2, 2), 1.0, meaning, dims=heads)
+        declared["gain"] = Parameter(Prior("Gamma", 2, 2), gains, meaning, dims=heads)
         declared["boost"] = Parameter(
             log_normal(per_site, 1.5),
             per_site,
