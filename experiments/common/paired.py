@@ -69,6 +69,11 @@ class Gap:
         """Whether it is above zero by more than noise."""
         return self.value > self.margin
 
+    @property
+    def verdict(self) -> bool | None:
+        """Whether it is above zero or below, if noise does not hide that."""
+        return None if abs(self.value) <= self.margin else self.positive
+
     def with_error(self) -> str:
         """Write it with its standard error."""
         return f"{self.value:+.4f} (s.e. {self.error:.4f})".replace("-", "−")

@@ -84,9 +84,10 @@ class Study:
 
         style.save(axes, self.out / f"{name}.png")
 
-    def claim(self, text: str, held: bool, evidence: str) -> None:
-        """Record whether one of the paper's claims held, and the figures that decide it."""
-        self.say(f"- {'Held' if held else 'Failed'}: {text} ({evidence}).")
+    def claim(self, text: str, held: bool | None, evidence: str) -> None:
+        """Record whether a claim held, or ``None`` if noise hides that, and the figures for it."""
+        verdict = "Too close to tell" if held is None else "Held" if held else "Failed"
+        self.say(f"- {verdict}: {text} ({evidence}).")
 
 
 def main(

@@ -127,7 +127,7 @@ def simulated(study: Study) -> None:
     study.table("simulated", "Held-out score, and attention as a multiple of even.", table, 2)
     for name in ("Image", "Text"):
         gap = found[name][0].minus(found["Naive"][0])
-        study.claim(f"{name} beats Naive where its context drives the rate", gap.positive, str(gap))
+        study.claim(f"{name} beats Naive where its context drives the rate", gap.verdict, str(gap))
     image, text = table.loc["Image"], table.loc["Text"]
     study.claim(
         "attention finds the feature of the map that matters",
@@ -207,4 +207,4 @@ def new_york(study: Study) -> None:
             ("Notices", 1, "notices raise the score near them"),
         ):
             gap = found[area, context][part].minus(found[area, "None"][part])
-            study.claim(f"{area.lower()}: {text}", gap.positive, str(gap))
+            study.claim(f"{area.lower()}: {text}", gap.verdict, str(gap))

@@ -3,9 +3,11 @@
 python -m experiments.deep_mixture.paper [comparison] [sensitivity] [simulated] [new-york] [--quick]
 
 As in the paper, each set has 13 weeks, and the last is forecast in 12-hour bins on a 10 × 10 grid.
-No model is tuned. The study of kernels and grids uses the week before, and never sees the last.
+The printed models and RMTPP are fitted by maximum likelihood, with their sizes and steps chosen on
+the week before. The study of kernels and grids is judged on that week, and never sees the last.
 """
 
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -17,8 +19,18 @@ from bayes_stpp.plots import style
 from experiments.common import study as frame
 from experiments.common.paired import Gap
 from experiments.common.study import Study
+from experiments.common.training import Schedule, verdict
 from experiments.deep_mixture import context
-from experiments.deep_mixture.trials import SPECS, Outcome, cities, printed, trial
+from experiments.deep_mixture.trials import (
+    SPECS,
+    Outcome,
+    Recipe,
+    cities,
+    printed,
+    trial,
+    tuned,
+    untuned,
+)
 
 RIVALS = ("Homogeneous Poisson", "LGCP", "RMTPP")
 #: The printed models have 24 time points in 12 weeks, as in the paper's own study of kernels.
@@ -36,40 +48,47 @@ SETTINGS: dict[str, dict[str, Any]] = {
 #: A grid is held not to matter if it moves MAPE by less than this share.
 _ROBUST = 0.1
 
-Entry = tuple[stpp.Model, str, dict[str, Any]]
+#: The fusion's layers and units that the paper found best on its three sets.
+SHAPES = ((4, 16), (3, 64), (4, 64))
 
 
-def _entries(study: Study, events: stpp.Events) -> dict[str, Entry]:
-    """List the models for one set, each with its method and options."""
-    steps = {"steps": study.size(250, 2)}
+def _schedule(study: Study) -> Schedule:
+    return study.size(Schedule(200, 6), Schedule(2, 0))
+
+
+def _entries(study: Study, events: stpp.Events) -> dict[str, Recipe]:
+    """List the models for one set, each with the way to fit it."""
     short = {"steps": study.size(200, 2), "adam_steps": study.size(400, 2)}
     short["draws"] = study.size(100, 4)
     small = STEP | study.size({}, {"points": 16})
     field = study.size({}, {"knots": 2, "periods": 1, "seasonality": [], "background": "uniform"})
-    entries: dict[str, Entry] = {
-        RIVALS[0]: (stpp.load_model(SPECS / "poisson-homogeneous.toml"), "map", {}),
-        "LGCP": (stpp.load_model("lgcp", **field), "svi", short),
-        "RMTPP": (stpp.load_model("rmtpp", level=False), "map", steps),
-        "Naive": (printed("naive", **small), "map", steps),
+    widths = {f"{n} units": stpp.load_model("rmtpp", level=False, width=n) for n in (16, 32, 64)}
+    entries: dict[str, Recipe] = {
+        RIVALS[0]: partial(untuned, stpp.load_model(SPECS / "poisson-homogeneous.toml"), "map", {}),
+        "LGCP": partial(untuned, stpp.load_model("lgcp", **field), "svi", short),
+        "RMTPP": partial(tuned, widths, _schedule(study)),
     }
-    for variant, needs in (("Image", "map"), ("Text", "notices")):
-        if needs in events.context:
-            entries[variant] = printed(variant.lower(), **small), "map", steps
+    for variant, needs in (("Naive", None), ("Image", "map"), ("Text", "notices")):
+        if needs is None or needs in events.context:
+            shapes = {
+                f"{layers} layers of {units}": printed(
+                    variant.lower(), layers=layers, units=units, **small
+                )
+                for layers, units in SHAPES
+            }
+            entries[variant] = partial(tuned, shapes, _schedule(study))
     # The context's worth to the product fusion is the subject of the part new-york.
     light = study.size({}, {"points": 16, "seasonality": [], "units": 2})
     alone = stpp.DeepMixture(background="uniform", image=False, text=False, **light)
-    return entries | {"Product": (alone, "svi", short)}
+    return entries | {"Product": partial(untuned, alone, "svi", short)}
 
 
 def _run(
-    study: Study, sets: dict[str, stpp.Events], entries: dict[tuple[str, str], Entry]
+    study: Study, sets: dict[str, stpp.Events], entries: dict[tuple[str, str], Recipe]
 ) -> dict[tuple[str, str], tuple[Outcome, Outcome]]:
     paths = study.size(100, 4)
     keys = sorted(entries, key=lambda key: -len(sets[key[0]]))  # The longest jobs start first.
-    tasks = [
-        (model, sets[name], method, options | {"seed": study.seed}, paths)
-        for (name, _), (model, method, options) in ((key, entries[key]) for key in keys)
-    ]
+    tasks = [(entries[key], sets[key[0]], study.seed, paths) for key in keys]
     found = dict(zip(keys, study.each(trial, tasks), strict=True))
     return {key: found[key] for key in entries}
 
@@ -88,6 +107,8 @@ def _report(study: Study, name: str, caption: str, found: dict[tuple[str, str], 
     study.figure(name, ax)
     wide.columns = [f"{own}: {metric}" for own, metric in wide]
     study.table(name, caption, wide.rename_axis("Model"))
+    chosen = (f"- {key}, {m}: {own.training}." for (key, m), own in found.items() if own.training)
+    study.say("What validation chose:\n\n" + "\n".join(chosen))
 
 
 def _lead(better: Outcome, worse: Outcome, metric: str) -> Gap:
@@ -107,7 +128,7 @@ def _claim(
         for (name, model), own in found.items()
         if model == better
     }
-    held = all(gap.positive for gap in gaps.values())
+    held = verdict((gap.value, gap.margin) for gap in gaps.values())
     evidence = "; ".join(f"{name.lower()} {gap}" for name, gap in gaps.items())
     study.claim(f"{better} beats {worse} on {metric}", held, evidence)
 
@@ -139,9 +160,11 @@ def sensitivity(study: Study) -> None:
     """Repeat the paper's figures 3a to 3c on the pick-ups, in the week before the test week."""
     events = cities(study.quick)["Pick-ups"]
     sets = {"Pick-ups": events.within(None, events.end - 7)}
-    steps, small = {"steps": study.size(200, 1)}, STEP | study.size({}, {"points": 16, "units": 2})
+    small = STEP | study.size({"layers": 4}, {"points": 16, "units": 2})
     entries = {
-        (name, setting): (printed("naive", **small | options), "map", steps)
+        (name, setting): partial(
+            tuned, {"as given": printed("naive", **small | options)}, _schedule(study)
+        )
         for name in sets
         for setting, options in SETTINGS.items()
     }

@@ -3,6 +3,7 @@
 import json
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -19,6 +20,7 @@ from bayes_stpp.errors import DataWarning, FitWarning
 from bayes_stpp.evaluate import metrics
 from experiments.common.paired import Ratio
 from experiments.common.study import data
+from experiments.common.training import Schedule, flat
 
 SPECS = Path(__file__).parents[2] / "models"
 #: Lower and middle Manhattan, and Brooklyn as far as Barclays Center.
@@ -96,6 +98,7 @@ class Outcome:
     score: Ratio | None
     mape: Ratio
     crps: float
+    training: str = ""
 
     @classmethod
     def of(cls, draws: np.ndarray, observed: np.ndarray) -> "Outcome":
@@ -110,13 +113,31 @@ class Outcome:
         return {"Score": score, "MAPE": float(self.mape), "CRPS": self.crps}
 
 
-def trial(
-    model: stpp.Model, events: stpp.Events, method: str, options: dict[str, Any], paths: int
-) -> tuple[Outcome, Outcome]:
+#: From training events and a seed to a fit, and an account of any tuning.
+Recipe = Callable[[stpp.Events, int], tuple[stpp.Fit, str]]
+
+
+def untuned(
+    model: stpp.Model, method: str, options: dict[str, Any], events: stpp.Events, seed: int
+) -> tuple[stpp.Fit, str]:
+    """Fit a model as it is."""
+    return fitted(model, events, method, seed=seed, **options), ""
+
+
+def tuned(
+    models: dict[str, stpp.Model], schedule: Schedule, events: stpp.Events, seed: int
+) -> tuple[stpp.Fit, str]:
+    """Fit by maximum likelihood, choosing the model and its steps on the last week of training."""
+    parts = events.within(None, events.end - 7), events.within(events.end - 7, None)
+    candidates = {name: (flat(model, events), {}) for name, model in models.items()}
+    return schedule.train(candidates, events, parts, seed)
+
+
+def trial(recipe: Recipe, events: stpp.Events, seed: int, paths: int) -> tuple[Outcome, Outcome]:
     """Fit all but the last week, and judge the model and the seasonal mean on that week."""
     train, test = events.within(None, events.end - 7), events.within(events.end - 7, None)
-    fit = fitted(model, train, method, **options)
+    fit, training = recipe(train, seed)
     cells = {"horizon": "7d", "every": "12h", "by": "grid:10x10"}
     found = stpp.backtest(fit, events, draws=paths, seed=fit.seed, progress=False, **cells)
     own, usual = (Outcome.of(f.counts, found.observed) for f in (found.forecast, found.baseline))
-    return replace(own, score=Ratio.of(stpp.score(fit, test))), usual
+    return replace(own, score=Ratio.of(stpp.score(fit, test)), training=training), usual

@@ -7,16 +7,20 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import bayes_stpp as stpp
 from bayes_stpp.ops.arrays import Floats
-from experiments.common.study import Study
+from experiments.common.study import Study, markdown
+from experiments.common.training import Schedule, flat, verdict
 
 SPECS = Path(__file__).parents[2] / "models"
 #: A difference counts when it is this many standard errors.
 CLEAR = 2
 #: The online form loses little if it is within this many nats an event of the full one.
 LITTLE = 0.03
+#: The learning rates that validation chooses between.
+_SLOW, _FAST = 0.03, 0.15
 
 
 def spec(name: str, **options: Any) -> stpp.Model:
@@ -45,6 +49,8 @@ class Entry:
     events: int
     #: What the contest's ``look`` made of the fit.
     seen: Any = None
+    #: How a network was tuned and trained.
+    training: str = ""
 
     @property
     def mean(self) -> float:
@@ -59,22 +65,73 @@ class Entry:
 
 @dataclass(frozen=True)
 class Contest:
-    """Training and test events, the fit options of every network, and what to keep of a fit."""
+    """Training and test events, the fit options of every network, and what to keep of a fit.
+
+    Under a ``schedule`` each network's prior, learning rate and steps are chosen on the last fifth
+    of the training events.
+    """
 
     train: stpp.Events
     test: stpp.Events
     budget: Mapping[str, Any]
     look: Callable[[stpp.Fit, stpp.Events], Any] | None = None
+    schedule: Schedule | None = None
 
     def enter(self, model: stpp.Model, seed: int) -> Entry:
         """Fit one model by MAP and score it."""
+        fit, training = self._fit(model, seed)
+        score = stpp.score(fit, self.test)
+        seen = self.look and self.look(fit, self.test)
+        return Entry(score.blocks["log_likelihood"].to_numpy(), score.events, seen, training)
+
+    def _fit(self, model: stpp.Model, seed: int) -> tuple[stpp.Fit, str]:
+        if model.stepwise and self.schedule is not None:
+            wide = flat(model, self.train)
+            candidates = {
+                "flat prior": (wide, {**self.budget, "learning_rate": _SLOW}),
+                "flat prior, fast": (wide, {**self.budget, "learning_rate": _FAST}),
+                "own prior": (model, {**self.budget, "learning_rate": _SLOW}),
+            }
+            # The default form is judged with the prior that a user gets.
+            if getattr(model, "form", None) == "counting":
+                candidates = {"own prior": candidates["own prior"]}
+            return self.schedule.train(candidates, self.train, _last_fifth(self.train), seed)
         options = self.budget if model.stepwise else {}
         with warnings.catch_warnings():  # A fixed budget stops networks before they settle.
             warnings.simplefilter("ignore", stpp.FitWarning)
-            fit = stpp.fit(model, self.train, "map", seed=seed, progress=False, **options)
-        score = stpp.score(fit, self.test)
-        seen = self.look and self.look(fit, self.test)
-        return Entry(score.blocks["log_likelihood"].to_numpy(), score.events, seen)
+            return stpp.fit(model, self.train, "map", seed=seed, progress=False, **options), ""
+
+
+def _last_fifth(events: stpp.Events) -> tuple[stpp.Events, stpp.Events]:
+    """Hold back the last fifth of the sequences, or of the time in one."""
+    if events.sequence is None:
+        cut = events.start + 0.8 * (events.end - events.start)
+        return events.within(None, cut), events.within(cut, None)
+    count = len(events.window)
+    cut = round(0.8 * count)
+    return _sequences(events, 0, cut), _sequences(events, cut, count)
+
+
+def _sequences(events: stpp.Events, first: int, stop: int) -> stpp.Events:
+    own = events.take((events.sequence_codes >= first) & (events.sequence_codes < stop))
+    labels = replace(
+        own.sequence, codes=own.sequence.codes - first, names=own.sequence.names[first:stop]
+    )
+    edges = {name: getattr(own.window, name)[first:stop] for name in ("since", "start", "end")}
+    return replace(own, sequence=labels, window=replace(own.window, **edges))
+
+
+def schedule(study: Study) -> Schedule:
+    """Return the training that each network of the papers' experiments gets."""
+    return study.size(Schedule(100, 8), Schedule(2, 0))
+
+
+def tell_training(study: Study, results: Mapping[str, Mapping[str, Entry]]) -> None:
+    """Write what validation chose for each network."""
+    table = pd.DataFrame(
+        {key: {m: e.training for m, e in own.items() if e.training} for key, own in results.items()}
+    )
+    study.say(f"What validation chose.\n\n{markdown(table.rename_axis('Network'))}")
 
 
 def run(
@@ -98,13 +155,13 @@ def claim_lead(
     others: list[str],
 ) -> None:
     """Judge whether a model is clearly ahead of every one of some others, in every contest."""
-    held, evidence = True, []
+    margins, evidence = [], []
     for key, entries in results.items():
         leads = {other: entries[model].lead(entries[other]) for other in others}
-        held &= all(lead > CLEAR * error for lead, error in leads.values())
+        margins += [(lead, CLEAR * error) for lead, error in leads.values()]
         best = min(leads, key=lambda other: leads[other][0])
         evidence.append(_evidence(key, *leads[best]) + (f" on {best}" if len(others) > 1 else ""))
-    study.claim(text, held, "; ".join(evidence))
+    study.claim(text, verdict(margins), "; ".join(evidence))
 
 
 def claim_close(
@@ -112,5 +169,5 @@ def claim_close(
 ) -> None:
     """Judge whether a model is at most a little behind another, in every contest."""
     leads = {key: entries[model].lead(entries[other]) for key, entries in results.items()}
-    held = all(lead - CLEAR * error > -LITTLE for lead, error in leads.values())
+    held = verdict((lead + LITTLE, CLEAR * error) for lead, error in leads.values())
     study.claim(text, held, "; ".join(_evidence(key, *lead) for key, lead in leads.items()))

@@ -4,7 +4,7 @@ synthetic   The four processes of Ding's thesis, with the fitted rates beside th
 sequences   Taxi and Taobao, in place of the paper's sequence sets. Like those, in time alone.
 scores      One long Hawkes sequence, and the matrices of weights that attention learns on it.
 
-Within a table every network gets the same number of Adam steps on minibatches of the same size.
+Every network is tuned and stopped on validation data in the same way; see ``contest.Contest``.
 """
 
 from functools import partial
@@ -32,7 +32,9 @@ from experiments.neural.contest import (
     quadrature_error,
     rivals,
     run,
+    schedule,
     spec,
+    tell_training,
 )
 from experiments.neural.truths import SYNTHETIC, Synthetic
 
@@ -40,6 +42,7 @@ Results = dict[str, dict[str, Entry]]
 FORMS = ("Printed", "Default")
 #: The times at which rates are drawn, the bins of the mean rate, and the side of a score matrix.
 GRID, BINS, SHOWN = np.linspace(0, 1, 400, endpoint=False), 20, 30
+BATCHES = {"batch_size": 250}
 #: The long sequence's process.
 HAWKES = {"rate": 0.5, "branching": 0.7, "time_scale": 0.5}
 
@@ -56,17 +59,13 @@ def models(score: str, history: int | str = "all") -> dict[str, stpp.Model]:
     }
 
 
-def budget(study: Study, steps: int = 200) -> dict[str, float]:
-    """Return the training that each network gets."""
-    return {"adam_steps": study.size(steps, 2), "batch_size": 250, "learning_rate": 0.04}
-
-
 def tabulate(study: Study, name: str, caption: str, results: Results) -> None:
     """Write the scores, and judge the two claims that the paper makes of every data set."""
     means = {key: {m: entry.mean for m, entry in own.items()} for key, own in results.items()}
     study.table(
         name, f"{caption} Held-out nats per event.", pd.DataFrame(means).rename_axis("Model")
     )
+    tell_training(study, results)
     for form in FORMS:
         text = f"{form.lower()} attention beats Hawkes, RMTPP, NHP and SAHP"
         claim_lead(study, text, results, form, list(rivals()))
@@ -101,7 +100,7 @@ def synthetic(study: Study) -> None:
     rng, sizes, fields = np.random.default_rng(study.seed), study.size((800, 300), (6, 3)), {}
     for name in study.size(list(SYNTHETIC), ["self-correcting"]):
         train, test = (SYNTHETIC[name].events(size, rng) for size in sizes)
-        fields[name] = Contest(train, test, budget(study), inspect), models("lag")
+        fields[name] = Contest(train, test, BATCHES, inspect, schedule(study)), models("lag")
     results = run(study, fields)
     for name, (contest, _) in fields.items():
         results[name] |= known(SYNTHETIC[name], contest.train, contest.test)
@@ -158,7 +157,7 @@ def sequences(study: Study) -> None:
     for name in study.size(["taxi", "taobao"], ["taxi"]):
         train, test = map(partial(times_of, name), ("train", "test"), sizes)
         dot = {"Printed, dot product": spec("attention-printed-dot")}
-        fields[name] = Contest(train, test, budget(study, 100)), dot | models("network")
+        fields[name] = Contest(train, test, BATCHES, None, schedule(study)), dot | models("network")
     results = run(study, fields)
     caption = "The first {:,} training and {:,} test sequences, without marks.".format(*sizes)
     tabulate(study, "sequences", caption, results)
@@ -179,7 +178,9 @@ def scores(study: Study) -> None:
     whole = stpp.simulate(truth, stpp.empty_events(0, end), seed=study.seed)
     train, test = whole.split(end / 4)
     field = models("lag", history) | {"Truth": truth}
-    results = run(study, {"long Hawkes": (Contest(train, test, budget(study), weights), field)})
+    results = run(
+        study, {"long Hawkes": (Contest(train, test, BATCHES, weights, schedule(study)), field)}
+    )
     caption = f"{len(train):,} events to train on and the next {len(test):,} to score."
     tabulate(study, "scores", caption, results)
     first = len(train)

@@ -5,7 +5,7 @@ congestion  The busiest sensors of San Jose, in place of the thesis's in Atlanta
 collisions  The same, in the one week for which collisions are recorded.
 
 Accuracy is the share of events whose site has the highest rate, given their time and all strictly
-earlier events. Within a table every network gets the same Adam steps and minibatches.
+earlier events. Every network is tuned and stopped on validation data in the same way.
 """
 
 from typing import Any
@@ -22,7 +22,17 @@ from bayes_stpp.predict.posterior import observe
 from experiments.baselines.next_site import likeliest_sites
 from experiments.common import study as frame
 from experiments.common.study import Study
-from experiments.neural.contest import Contest, Entry, claim_close, claim_lead, rivals, run, spec
+from experiments.neural.contest import (
+    Contest,
+    Entry,
+    claim_close,
+    claim_lead,
+    rivals,
+    run,
+    schedule,
+    spec,
+    tell_training,
+)
 from experiments.neural.roads import busiest, freeway
 
 FORMS = ("Printed", "Default")
@@ -32,10 +42,13 @@ HISTORY = 16
 
 def models(variants: dict[str, dict[str, Any]]) -> dict[str, stpp.Model]:
     """Return both forms and the given variants of each, and the seasonal mean."""
-    specs = {"Printed": "traffic-attention-printed", "Default": "traffic-attention"}
+    specs = {
+        "Printed": spec("traffic-attention-printed", history=HISTORY),
+        "Default": spec("traffic-attention"),
+    }
     return {
-        f"{form}{label}": spec(name, history=HISTORY, **options)
-        for form, name in specs.items()
+        f"{form}{label}": stpp.load_model(model, **options)
+        for form, model in specs.items()
         for label, options in ({"": {}} | variants).items()
     } | {"Seasonal mean": spec("poisson", level=False)}
 
@@ -72,8 +85,8 @@ def compare(
     study: Study, name: str, train: stpp.Events, test: stpp.Events, field: dict[str, stpp.Model]
 ) -> tuple[dict[str, dict[str, Entry]], dict[str, dict[str, Entry]]]:
     """Write the table and the heat map, and return the likelihoods and the accuracies."""
-    budget = {"adam_steps": study.size(200, 2), "batch_size": 64, "learning_rate": 0.04}
-    scores = run(study, {name: (Contest(train, test, budget, look), field)})[name]
+    contest = Contest(train, test, {"batch_size": 64}, look, schedule(study))
+    scores = run(study, {name: (contest, field)})[name]
     hits = {model: Entry(entry.seen[0], entry.events) for model, entry in scores.items()}
     assert test.mark is not None
     time, site, first = test.clock.local(test.time), test.mark.codes, len(test.time) - len(test)
@@ -83,6 +96,7 @@ def compare(
     table = pd.DataFrame({k: {m: e.mean for m, e in own.items()} for k, own in columns.items()})
     caption = f"{len(train):,} events to train on and {len(test):,} to score."
     study.table(name, caption, table.rename_axis("Model"))
+    tell_training(study, {name: scores})
     study.figure(name, scores["Default"].seen[1])
     return {"": scores}, {"": hits}
 
