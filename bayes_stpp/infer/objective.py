@@ -175,7 +175,9 @@ class Objective:
         return values
 
     def _nodes(self) -> AbstractContextManager[None]:
-        return random_nodes(self.evaluations) if self.random_quadrature else nullcontext()
+        return (
+            random_nodes(self.evaluations, rough=True) if self.random_quadrature else nullcontext()
+        )
 
     def _part(self, batch: int | None) -> tuple[ProcessLike, int]:
         """Return a batch's process, and the weight of its log-likelihood."""

@@ -43,7 +43,7 @@ def test_it_is_exact_when_scoring_and_near_when_training(name, monkeypatch):
     own = case(name)
 
     def training():
-        with random_nodes(0):
+        with random_nodes(0, rough=True):
             return value_and_gradient(own.program, own.params())
 
     fast, slow = both_ways(monkeypatch, lambda: value_and_gradient(own.program, own.params()))
@@ -58,7 +58,7 @@ def test_scores_beyond_float32_are_trained_in_float64(monkeypatch):
     params["hidden_mass"] /= 100
 
     def training():
-        with random_nodes(0):
+        with random_nodes(0, rough=True):
             return value_and_gradient(own.program, params)
 
     fast, slow = both_ways(monkeypatch, training)

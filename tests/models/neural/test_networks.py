@@ -119,7 +119,7 @@ def test_a_long_lead_in_is_sampled_without_bias():
     with random_nodes(seed=0):
         rates, noisy = map(torch.stack, zip(*(terms(params) for _ in range(60)), strict=True))
     exact_rates, exact = terms(params)
-    np.testing.assert_allclose(rates[0].detach(), exact_rates, rtol=1e-6)  # Training is in float32.
+    np.testing.assert_allclose(rates[0].detach(), exact_rates, rtol=1e-10)
     assert ((noisy.mean(0) - exact).abs() < Z * noisy.std(0) / math.sqrt(len(noisy))).all()
     assert noisy[:, 0].std() > 10 * noisy[:, 2].std()
 

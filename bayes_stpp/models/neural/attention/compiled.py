@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from bayes_stpp.data.table import Table
-from bayes_stpp.distributions.quadrature import nodes_are_random
+from bayes_stpp.distributions.quadrature import may_be_rough
 from bayes_stpp.intensities.base import Params
 from bayes_stpp.models.neural.attention import layers
 from bayes_stpp.models.neural.attention.counting import (
@@ -116,7 +116,7 @@ class _Fused(CountingAttention):
         return (scores.T, hidden.T), lambda *by: pullback(*(_turned(b, dtype) for b in by), {})
 
     def _precision(self, weights: layers.Arrays, longest: float) -> type[np.floating[Any]]:
-        if not nodes_are_random():
+        if not may_be_rough():
             return np.float64
         lags = self.lags.log(tensor([0, longest])).numpy()
         reach = np.abs(weights["score_output"]).sum(axis=1) + np.abs(weights["score_output_bias"])
