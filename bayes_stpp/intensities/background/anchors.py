@@ -16,6 +16,8 @@ from bayes_stpp.intensities.background.record import PlaceRecord
 from bayes_stpp.ops.arrays import Floats, Ints
 from bayes_stpp.ops.lattice import SNAP_VARIANCE, Lattice
 
+#: The layers whose kernels lie at the middle of the earlier anchors around them.
+MOVED = ("recurring", "sharpened")
 #: A place has as likely recurred as not at this many times its chance visits, and this many more.
 _OVER_CHANCE, _DOUBT = 2.0, 0.3
 #: Recent anchors gain weight for this many memories either side of the training's end.
@@ -87,14 +89,23 @@ class Pool:
     def __getstate__(self) -> dict[str, Any]:
         return without_caches(self) | {"_sums": {}}
 
+    def begins(self, other: "Pool") -> bool:
+        """Tell whether its anchors are the first of another pool's."""
+        return self._in_common(other) == len(self.time)
+
+    def _in_common(self, other: "Pool") -> int:
+        """Count the first anchors that two pools share."""
+        both = slice(min(len(other.time), len(self.time)))
+        same = (other.time[both] == self.time[both]) & (other.mark[both] == self.mark[both])
+        same &= (other.xy[both] == self.xy[both]).all(axis=1)
+        return int(np.append(same, False).argmin())
+
     def with_later(self, later: Table) -> "Pool":
         """Return the pool of the record and these events; this very one if it has just those."""
         record, pool = self._record, copy.copy(self)
         pool.time, pool.mark = np.append(record.time, later.time), np.r_[record.mark, later.mark]
-        pool.xy, both = np.vstack([record.xy, later.xy]), min(len(pool.time), len(self.time))
-        same = (pool.time[:both] == self.time[:both]) & (pool.mark[:both] == self.mark[:both])
-        same &= (pool.xy[:both] == self.xy[:both]).all(axis=1)
-        if (shared := int(np.append(same, False).argmin())) == len(self.time) == len(pool.time):
+        pool.xy = np.vstack([record.xy, later.xy])
+        if (shared := self._in_common(pool)) == len(self.time) == len(pool.time):
             return self
         # The allowance puts a time that is on an edge, but for rounding, after it.
         steps = np.arange(1, (later.time[-1] - record.edges[-1]) // record.step + 3) - 1e-9
@@ -118,10 +129,10 @@ class Pool:
 
     def centres(self, name: str, scale: int) -> Floats:
         """Return where each anchor's kernel lies in a layer."""
-        return self._recurring(scale)[:, 1:] if name == "recurring" else self.xy
+        return self._recurring(scale)[:, 1:] if name in MOVED else self.xy
 
     def _lattice(self, name: str, scale: int) -> Lattice:
-        if (key := (name == "recurring", scale)) not in self._lattices:
+        if (key := (name in MOVED, scale)) not in self._lattices:
             self._lattices[key] = Lattice(self.centres(name, scale), self.widths[scale])
         return self._lattices[key]
 
@@ -153,10 +164,8 @@ class Pool:
             lattice, xy = self._lattice("training", scale), self.xy[len(known) :]
             seen = np.searchsorted(self._stage, self._stage[len(known) :])
             area, queries = 4 * math.pi * lattice.scale**2, (np.zeros_like(seen), seen, xy)
-            visits, east, north = (
-                area * lattice.running(lattice.node, values, *queries)
-                for values in (np.ones(len(self.time)), *self.xy.T.copy())
-            )
+            values = np.vstack([np.ones(len(self.time)), *self.xy.T])
+            visits, east, north = area * lattice.running(lattice.node, values, *queries)
             doubt = _OVER_CHANCE * area * (seen + 1) / self._region.area + _DOUBT
             weight = visits**2 / (visits**2 + doubt**2) / (1 + visits)
             middle = (np.column_stack([east, north]) + xy) / (1 + visits[:, None])
@@ -164,7 +173,7 @@ class Pool:
         return known
 
     def _mass(self, name: str, scale: int) -> Floats:
-        known = self._masses.get(key := (name == "recurring", scale), np.empty(0))
+        known = self._masses.get(key := (name in MOVED, scale), np.empty(0))
         if len(known) < len(self.time):
             lattice = self._lattice(name, scale)
             nodes, node = np.unique(lattice.node[len(known) :], return_inverse=True)
@@ -188,10 +197,10 @@ class Pool:
         opened = max(opened, len(self._record.edges)) if summed >= len(self._record.time) else 0
         first, within, sums, means = int(np.searchsorted(self._stage, opened)), {}, [], []
         for index, (name, scale) in enumerate(layers):
-            if (lattice := self._lattice(name, scale)) not in within:
-                nodes, node = np.unique(lattice.node[first:], return_inverse=True)
-                within[lattice] = inside(lattice.centres[nodes], lattice.scale), node
-            sample, (mass, node) = self.sample(name, scale), within[lattice]
+            if (key := (name in MOVED, scale)) not in within:
+                lattice = Lattice(self.centres(name, scale)[first:], self.widths[scale])
+                within[key] = inside(lattice.centres, lattice.scale), lattice.node
+            sample, (mass, node) = self.sample(name, scale), within[key]
             new = sample.members >= first
             column = node[sample.members[new] - first]
             entries = sample.weights[new] / mass.sum(axis=1)[column], (sample.cell[new], column)
