@@ -90,18 +90,25 @@ def roads(study: Study) -> None:
     models = {
         "Default": stpp.TrafficAttention(),
         "No roads": stpp.TrafficAttention(priors={"correlation_range": 1e-6}),
+        "poisson": stpp.Poisson(),
+        "hawkes": stpp.Hawkes(),
     }
     fields = {name: (Contest(*pair, budget, _road_heads), models) for name, pair in sets.items()}
     rows = {}
     for name, entries in contest.run(study, fields).items():
         full = entries["Default"]
-        rows[name] = [len(sets[name][0]), full.mean, *full.lead(entries["No roads"]), *full.seen]
-    columns = ["Events", "Score", "Lead over no roads", "Its error", "Gain", "Boost a day"]
+        plain = max(entries["poisson"], entries["hawkes"], key=lambda entry: entry.mean)
+        leads = *full.lead(entries["No roads"]), *full.lead(plain)
+        rows[name] = [len(sets[name][0]), full.mean, *leads, *full.seen]
+    columns = ["Events", "Score", "Lead over no roads", "Its error"]
+    columns += ["Lead over poisson and hawkes", "That error", "Gain", "Boost a day"]
     table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("Data")
     study.table("roads", "The gain and boost are those of the road heads together.", table)
 
 
-def _road_heads(fitted: stpp.Fit, test: stpp.Events) -> tuple[float, float]:
+def _road_heads(fitted: stpp.Fit, test: stpp.Events) -> tuple[float, ...]:
+    if "gain" not in fitted.draws:
+        return ()
     return float(fitted.draws["gain"][0, :-1].prod()), float(fitted.draws["boost"][0, :-1].sum())
 
 
