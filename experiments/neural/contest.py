@@ -95,14 +95,14 @@ class Contest:
             # The default form is judged with the prior that a user gets.
             if getattr(model, "form", None) == "counting":
                 candidates = {"own prior": candidates["own prior"]}
-            return self.schedule.train(candidates, self.train, _last_fifth(self.train), seed)
+            return self.schedule.train(candidates, self.train, last_fifth(self.train), seed)
         options = self.budget if model.stepwise else {}
         with warnings.catch_warnings():  # A fixed budget stops networks before they settle.
             warnings.simplefilter("ignore", stpp.FitWarning)
             return stpp.fit(model, self.train, "map", seed=seed, progress=False, **options), ""
 
 
-def _last_fifth(events: stpp.Events) -> tuple[stpp.Events, stpp.Events]:
+def last_fifth(events: stpp.Events) -> tuple[stpp.Events, stpp.Events]:
     """Hold back the last fifth of the sequences, or of the time in one."""
     if events.sequence is None:
         cut = events.start + 0.8 * (events.end - events.start)
