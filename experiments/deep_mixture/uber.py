@@ -31,14 +31,15 @@ def report(task: str, train: stpp.Events, test: stpp.Events) -> Ratio:
     began = time.process_time()
     fit = stpp.fit("deep-mixture", train, progress=False)
     took = time.process_time() - began
+    print(f"{task}: fit {took:.0f} s of CPU; peak {peak_gb():.1f} GB")
+    print(f"  {fit.diagnostics}", *fit.problems, sep="\n  ", flush=True)
     cells = {"horizon": "7d", "every": "12h", "by": "grid:10x10"}
     found = stpp.backtest(fit, test, draws=PATHS[task], progress=False, **cells)
     score = Ratio.of(stpp.score(fit, test))
     figures = ", ".join(f"{name} {value:.3f}" for name, value in found.metrics.items())
     print(f"{task}: score {float(score):.4f}, {figures}; {PATHS[task]} paths")
     print(f"  seasonal mean with Poisson counts: crps {found.baseline_metrics['crps']:.3f}")
-    print(f"  fit {took:.0f} s of CPU; peak {peak_gb():.1f} GB")
-    print(f"  {fit.diagnostics}", *fit.problems, sep="\n  ", flush=True)
+    print(f"  peak with the forecast {peak_gb():.1f} GB", flush=True)
     return score
 
 

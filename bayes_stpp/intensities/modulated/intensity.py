@@ -26,7 +26,7 @@ from bayes_stpp.intensities.modulated.drawn import DrawnModulation
 from bayes_stpp.intensities.modulated.expected import ModulatedSpreading
 from bayes_stpp.intensities.modulated.paths import ModulatedPaths
 from bayes_stpp.intensities.modulated.steps import Modulation, Patterns, Steps
-from bayes_stpp.intensities.modulated.sums import pattern_sums
+from bayes_stpp.intensities.modulated.sums import pattern_products, pattern_sums
 from bayes_stpp.intensities.modulated.surface_error import SurfaceError
 from bayes_stpp.intensities.paths import Launch
 from bayes_stpp.intensities.tiling import LevelCells, Tiling
@@ -150,7 +150,8 @@ class _Reshaping:
 
         square = squares.locate(queries.xy)
         pairs, pair = _distinct_rows([step[:count], square])
-        self._step, self._square, self._pair = _tensors(*pairs.T, pair)
+        self._step, self._pair = _tensors(pairs[:, 0], pair)
+        self._products = partial(pattern_products, pairs)
         self._listed = _tensors(*steps.listed(*pairs.T))
         self._in_tilt = self._in_local(epoch[:count], stratum[:count], squares.district[square])
 
@@ -182,8 +183,7 @@ class _Reshaping:
             factor = factor * tensor(np.append(errors, 1.0)[self._later_square])
 
         sums = by_hand(self._sums, self._by_district(masses, patterns), patterns.time, drift, cycle)
-        mixed = patterns.time.index_select(0, self._step)
-        mixed = (mixed * patterns.place.index_select(0, self._square)).sum(1)
+        mixed = by_hand(self._products, patterns.time, patterns.place)
         if len(patterns.added):
             rows, entries = self._listed
             mixed = mixed.index_add(0, rows, patterns.added.index_select(0, entries))

@@ -71,3 +71,30 @@ def _backward(
                 by_own[district] += by_mixed[district] * weight
             by_time[step, pattern] += dot
     return by_masses, by_time, by_drift, by_cycle
+
+
+def pattern_products(pairs: Ints, time: Floats, place: Floats) -> tuple[Floats, Pullback]:
+    """Return time[m] @ place[c] for each pair (m, c), with no array of pairs by patterns."""
+    return _products(pairs, time, place), lambda by: _product_gradients(pairs, time, place, by)
+
+
+@njit(fastmath=True, error_model="numpy")
+def _products(pairs: Ints, time: Floats, place: Floats) -> Floats:
+    products = np.zeros(len(pairs))
+    for row in range(len(pairs)):
+        for pattern in range(time.shape[1]):
+            products[row] += time[pairs[row, 0], pattern] * place[pairs[row, 1], pattern]
+    return products
+
+
+@njit(fastmath=True, error_model="numpy")
+def _product_gradients(
+    pairs: Ints, time: Floats, place: Floats, cotangent: Floats
+) -> tuple[Floats, Floats]:
+    by_time, by_place = np.zeros_like(time), np.zeros_like(place)
+    for row in range(len(pairs)):
+        step, square = pairs[row, 0], pairs[row, 1]
+        for pattern in range(time.shape[1]):
+            by_time[step, pattern] += cotangent[row] * place[square, pattern]
+            by_place[square, pattern] += cotangent[row] * time[step, pattern]
+    return by_time, by_place

@@ -19,6 +19,10 @@ from bayes_stpp.models.deep_mixture import alone, context, modulating
 from bayes_stpp.models.deep_mixture.lattice import MixtureDesign, lattice_design
 from bayes_stpp.models.deep_mixture.options import MixtureOptions
 
+#: On more events than this the weights creep on for thousands of steps, so the mode counts as found
+#: when ten steps gain less than the second number of nats an event.
+_MANY_EVENTS, _TOLERANCE = 200_000, 1e-5
+
 
 class DeepMixture(MixtureOptions):
     r"""Kernels on a lattice, weighted by networks that read time, place, a map and notices.
@@ -94,11 +98,11 @@ class DeepMixture(MixtureOptions):
         return build(self, design, domain)
 
     def fitting_for(self, program: Program | None) -> Fitting:
-        return (
-            self.fitting
-            if self.modulates
-            else replace(self.fitting, default="svi", options=alone.FIT_OPTIONS)
-        )
+        if not self.modulates:
+            return replace(self.fitting, default="svi", options=alone.FIT_OPTIONS)
+        if program is None or len(program.data.scored) <= _MANY_EVENTS:
+            return self.fitting
+        return self.fitting.with_options(tolerance=_TOLERANCE * len(program.data.scored))
 
     def level_factor(self, data: Observation) -> Level | None:
         level = super().level_factor(data)
