@@ -350,10 +350,10 @@ class LocalPaths:
     def accept(self, candidates: Table) -> Bools:
         """Keep each candidate in proportion to its factor."""
         path = candidates.sequence
-        factor = self.factor(path, candidates.time, self._level.locate(candidates))
+        factor = self.factor_at(path, candidates.time, self._level.locate(candidates))
         return thin(factor, self._peak[path], self._launch.rng)
 
-    def factor(self, path: Ints, time: Floats, unit: Ints | slice) -> Floats:
+    def factor_at(self, path: Ints, time: Floats, unit: Ints | slice) -> Floats:
         """Return the factor of one unit on each path, or of a slice as ``[paths, units]``."""
         level, drift = self._level, self.drift[path, unit]
         if level.phases == 1:

@@ -62,7 +62,7 @@ class ModulatedPaths(BackgroundPaths):
         peaks = (self._drawn.time[draw, step, None] @ self._peaks[is_later, draw])[:, 0]
         peaks += self._most_added[draw, step, None]
         if self._levels is not None:
-            peaks *= self._levels.factor(path, self._middles[slot], slice(None))
+            peaks *= self._levels.factor_at(path, self._middles[slot], slice(None))
         bounds = peaks.max(axis=1)
         is_hopeless = ~(bounds <= _MAX_PROPOSALS * self._drawn.total[draw, step])
         self.launch.budget.exhausted[path[is_hopeless]] = True
@@ -84,7 +84,7 @@ class ModulatedPaths(BackgroundPaths):
         square = squares.locate(candidates.xy)
         factor = self._drawn.at(self.launch.draw[path], candidates.time, square)
         if self._levels is not None:
-            factor *= self._levels.factor(path, candidates.time, squares.district[square])
+            factor *= self._levels.factor_at(path, candidates.time, squares.district[square])
         kept = self.launch.budget.exhausted[path]
         bound = bounds[np.searchsorted(keys, own)]
         kept[~kept] = thin(factor[~kept], bound[~kept], self.launch.rng)

@@ -1,6 +1,6 @@
 """What a fitted deep mixture attends to, in its map and in its notices."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from bayes_stpp.intensities.paths import count_draws, params_at
 from bayes_stpp.models.deep_mixture.context_networks import PIXELS
 from bayes_stpp.models.deep_mixture.fusion import Inputs
 from bayes_stpp.models.deep_mixture.intensity import MixtureIntensity
+from bayes_stpp.models.deep_mixture.modulated.modulation import MixtureModulation
 from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.predict.posterior import Posterior, spread_out
 
@@ -46,7 +47,9 @@ def _parts(fit: Posterior, kind: str, option: str) -> tuple[Inputs, Design, list
     if not isinstance(mixture, MixtureIntensity | ModulatedIntensity) or not design[kind]:
         raise InputError(f"This needs a deep-mixture that was fitted with {option}.")
     fusion = (
-        mixture.fusion if isinstance(mixture, MixtureIntensity) else mixture.modulation.networks
+        mixture.fusion
+        if isinstance(mixture, MixtureIntensity)
+        else cast(MixtureModulation, mixture.modulation).networks
     )
     draws = spread_out(fit.draws, _DRAWS)
     return fusion.inputs, design, [params_at(draws, i) for i in range(count_draws(draws))]

@@ -47,7 +47,9 @@ class NetworkIntensity(Intensity):
         self, events: Table, queries: Table, segments: Segments, cells: LevelCells | None = None
     ) -> SplitTerms:
         plan = _Plan(self.network, events, queries, segments, self.quadrature, cells)
-        base = self.background and self.background.split_terms(events, queries, segments, cells)
+        base = None
+        if self.background is not None:
+            base = self.background.split_terms(events, queries, segments, cells)
 
         def split(params: Params) -> Split:
             rate, integral = plan(params)

@@ -113,7 +113,11 @@ class _Fused(CountingAttention):
 
         if to_output:
             return _output_layer(weights, hidden, partial(pullback, 0))
-        return (scores.T, hidden.T), lambda *by: pullback(*(_turned(b, dtype) for b in by), {})
+
+        def inner_pullback(by_scores: Floats, by_hidden: Floats) -> list[Any]:
+            return pullback(_turned(by_scores, dtype), _turned(by_hidden, dtype), {})
+
+        return (scores.T, hidden.T), inner_pullback
 
     def _precision(self, weights: layers.Arrays, longest: float) -> type[np.floating[Any]]:
         if not may_be_rough():
