@@ -44,15 +44,14 @@ def _parts(fit: Posterior, kind: str, option: str) -> tuple[Inputs, Design, list
     mixture, design = fit.program.intensity, fit.program.design
     if "background" in design:
         mixture, design = getattr(mixture, "background", mixture), design["background"]
-    if not isinstance(mixture, MixtureIntensity | ModulatedIntensity) or not design[kind]:
+    if not isinstance(mixture, MixtureIntensity | ModulatedIntensity) or not design.get(kind):
         raise InputError(f"This needs a deep-mixture that was fitted with {option}.")
-    fusion = (
-        mixture.fusion
-        if isinstance(mixture, MixtureIntensity)
-        else cast(MixtureModulation, mixture.modulation).networks
-    )
+    if isinstance(mixture, MixtureIntensity):
+        inputs = mixture.fusion.inputs
+    else:
+        inputs = cast(MixtureModulation, mixture.modulation).networks.inputs
     draws = spread_out(fit.draws, _DRAWS)
-    return fusion.inputs, design, [params_at(draws, i) for i in range(count_draws(draws))]
+    return inputs, design, [params_at(draws, i) for i in range(count_draws(draws))]
 
 
 def map_attention(fit: Posterior) -> MapAttention:
