@@ -93,7 +93,10 @@ def roads(study: Study) -> None:
         "poisson": stpp.Poisson(),
         "hawkes": stpp.Hawkes(),
     }
-    fields = {name: (Contest(*pair, budget, _road_heads), models) for name, pair in sets.items()}
+    fields = {
+        name: (Contest(*_at_known_sites(*pair), budget, _road_heads), models)
+        for name, pair in sets.items()
+    }
     rows = {}
     for name, entries in contest.run(study, fields).items():
         full = entries["Default"]
@@ -104,6 +107,11 @@ def roads(study: Study) -> None:
     columns += ["Lead over poisson and hawkes", "That error", "Gain", "Boost a day"]
     table = pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("Data")
     study.table("roads", "The gain and boost are those of the road heads together.", table)
+
+
+def _at_known_sites(train: stpp.Events, test: stpp.Events) -> tuple[stpp.Events, stpp.Events]:
+    """Leave out events at sites with no training event, which the plain models cannot score."""
+    return train, test.take(np.isin(test.mark.texts, train.mark.texts[train.scored]))
 
 
 def _road_heads(fitted: stpp.Fit, test: stpp.Events) -> tuple[float, ...]:
