@@ -1,9 +1,10 @@
-"""A default model's lead over plain ones in held-out score, on sparse events.
+"""A default model's lead over plain ones in held-out score.
 
-python -m experiments.common.lead MODEL [assaults] [TASK...] [--arena FOLDER] [--rivals NAME...]
+python -m experiments.common.lead MODEL [assaults] [pickups] [TASK...] [--arena FOLDER]
 
-The assaults are Chicago's first 12 weeks of 2016, and then 4. A task of an arena is a name in that
-folder's ``tasks.json``, which gives its windows and box, with its events in ``data/NAME.csv.gz``.
+The assaults are Chicago's first 12 weeks of 2016, and then 4. The pick-ups are Uber's in New York.
+A task of an arena is a name in that folder's ``tasks.json``, which gives its windows and box, with
+its events in ``data/NAME.csv.gz``.
 
 Each fit's score is kept in a file of its own, so a run resumes. Delete them if the code changes.
 """
@@ -32,8 +33,23 @@ def assaults() -> tuple[stpp.Events, stpp.Events]:
     region = data("chicago", "community_areas.geojson")
     window = {"start": "2016-01-01", "end": "2016-04-22"}
     events = stpp.read_events(data("chicago", "assaults.csv.gz"), region=region, **window)
+    return _split(events, "2016-03-25")
+
+
+def pickups() -> tuple[stpp.Events, stpp.Events]:
+    """Read one base's pick-ups in Manhattan: four weeks with no history, and then two."""
+    files = sorted(data("nyc").glob("uber_2014-0[56].csv.gz"))
+    window = {"start": "2014-05-20", "end": "2014-07-01"}
+    box = "-74.02,40.70,-73.93,40.80"
+    return _split(stpp.read_events(files, region=box, where="Base=B02512", **window), "2014-06-17")
+
+
+def _split(events: stpp.Events, origin: str) -> tuple[stpp.Events, stpp.Events]:
     events = replace(events.take(events.scored), window=Window.of(events.start, events.end))
-    return events.split("2016-03-25")
+    return events.split(origin)
+
+
+TASKS = {"assaults": assaults, "pickups": pickups}
 
 
 def arena_task(folder: Path, name: str) -> tuple[stpp.Events, stpp.Events]:
@@ -50,7 +66,7 @@ def _outcome(model: str, task: str, args: argparse.Namespace) -> dict[str, Any]:
     path = args.out / f"{task}-{window}-{model}-{args.method or 'default'}.json"
     if path.exists():
         return json.loads(path.read_text())
-    train, test = assaults() if task == "assaults" else arena_task(args.arena, task)
+    train, test = TASKS[task]() if task in TASKS else arena_task(args.arena, task)
     if args.validate:
         cut = train.clock.floor(train.end - _VALIDATED * (train.end - train.start))
         train, test = train.within(None, cut), train.within(cut, None)
@@ -81,8 +97,8 @@ def main() -> None:
     )
     parser.add_argument("--out", type=Path, default=Path("results/lead"), help="a folder")
     args = parser.parse_args()
-    if args.arena is None and set(args.tasks) != {"assaults"}:
-        parser.error("Tasks other than assaults need --arena.")
+    if args.arena is None and set(args.tasks) - set(TASKS):
+        parser.error("Tasks other than assaults and pickups need --arena.")
     args.out.mkdir(parents=True, exist_ok=True)
     for task in args.tasks:
         scores = {}
