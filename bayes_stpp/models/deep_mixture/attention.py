@@ -1,6 +1,6 @@
 """What a fitted deep mixture attends to, in its map and in its notices."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -11,11 +11,12 @@ from bayes_stpp.data.context.maps import patch_places
 from bayes_stpp.data.context.notices import UNKNOWN, number_words
 from bayes_stpp.errors import InputError
 from bayes_stpp.intensities.base import Params
+from bayes_stpp.intensities.modulated.intensity import ModulatedIntensity
 from bayes_stpp.intensities.paths import count_draws, params_at
 from bayes_stpp.models.deep_mixture.context_networks import PIXELS
 from bayes_stpp.models.deep_mixture.fusion import Inputs
 from bayes_stpp.models.deep_mixture.intensity import MixtureIntensity
-from bayes_stpp.models.deep_mixture.modulated.intensity import ModulatedIntensity
+from bayes_stpp.models.deep_mixture.modulated.modulation import MixtureModulation
 from bayes_stpp.ops.arrays import Floats
 from bayes_stpp.predict.posterior import Posterior, spread_out
 
@@ -43,13 +44,14 @@ def _parts(fit: Posterior, kind: str, option: str) -> tuple[Inputs, Design, list
     mixture, design = fit.program.intensity, fit.program.design
     if "background" in design:
         mixture, design = getattr(mixture, "background", mixture), design["background"]
-    if not isinstance(mixture, MixtureIntensity | ModulatedIntensity) or not design[kind]:
+    if not isinstance(mixture, MixtureIntensity | ModulatedIntensity) or not design.get(kind):
         raise InputError(f"This needs a deep-mixture that was fitted with {option}.")
-    fusion = (
-        mixture.fusion if isinstance(mixture, MixtureIntensity) else mixture.modulation.networks
-    )
+    if isinstance(mixture, MixtureIntensity):
+        inputs = mixture.fusion.inputs
+    else:
+        inputs = cast(MixtureModulation, mixture.modulation).networks.inputs
     draws = spread_out(fit.draws, _DRAWS)
-    return fusion.inputs, design, [params_at(draws, i) for i in range(count_draws(draws))]
+    return inputs, design, [params_at(draws, i) for i in range(count_draws(draws))]
 
 
 def map_attention(fit: Posterior) -> MapAttention:

@@ -13,8 +13,10 @@ from torch import Tensor
 from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.stored import storable
 from bayes_stpp.data.table import Table
+from bayes_stpp.data.window import Segments
 from bayes_stpp.distributions.rounding import Rounding
 from bayes_stpp.intensities.base import Params
+from bayes_stpp.intensities.tiling import Tiling
 from bayes_stpp.models.neural.interval import Interval
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
 
@@ -29,6 +31,8 @@ State = dict[str, Tensor]
 Encoder = Callable[[Params], Callable[[Tensor], State]]
 #: From parameters, states and the numbers of their queries to λ at those queries.
 PointRate = Callable[[Params, State, Tensor], Tensor]
+#: From parameters, states, their pieces' numbers, nodes and weights to ``[pieces, tiles]``.
+TileAreas = Callable[[Params, State, Tensor, Tensor, Tensor], Tensor]
 #: A tensor, or an :class:`Interval` when a bound is wanted.
 Values = Any
 
@@ -78,8 +82,11 @@ class Lags:
 
     def ladder(self, lag: Values) -> Values:
         """Return smooth steps from -1 to 1, evenly spaced in log lag, ``[..., rungs]``."""
-        height = (lag.clamp(min=0) / self.floor).log1p() / _RUNG
-        return (height[..., None] - torch.arange(self.rungs)).tanh()
+        return (self.height(lag)[..., None] - torch.arange(self.rungs)).tanh()
+
+    def height(self, lag: Values) -> Values:
+        """Return how many steps up the ladder a lag lies."""
+        return (lag.clamp(min=0) / self.floor).log1p() / _RUNG
 
 
 def arrivals(events: Table) -> State:
@@ -127,6 +134,8 @@ class Network(ABC):
     cost: int = 256
     #: Random nodes in each piece of a gap while training, one to a stratum.
     random_nodes: int = 3
+    #: Whether it can be integrated by tile, if events have places.
+    is_divisible: bool = False
 
     @abstractmethod
     def encoder(self, events: Table, first: Ints, stop: Ints, resume: bool) -> Encoder:
@@ -143,6 +152,10 @@ class Network(ABC):
     def rates(self, params: Params, state: State, time: Values) -> Values:
         """Return λ summed over the region at ``[states, times]``, as ``[states, times, marks]``."""
 
+    def on(self, events: Table) -> "Network":
+        """Return the network, or a faster one that serves only for the rates after these events."""
+        return self
+
     def bound(self, params: Params, state: State, start: Tensor, end: Tensor) -> Tensor:
         """Bound the total rate between two times, ``[states]``."""
         return self.rates(params, state, Interval(start[:, None], end[:, None])).high.sum((1, 2))
@@ -150,6 +163,12 @@ class Network(ABC):
     def point_rate(self, events: Table, queries: Table) -> PointRate | None:
         """Prepare λ at places; ``None`` if events have no coordinates."""
         return None
+
+    def tile_areas(
+        self, tiling: Tiling, events: Table, pieces: Segments, parent: Ints
+    ) -> TileAreas:
+        """Prepare the integrals by tile. Only their sums over each ``parent`` segment matter."""
+        raise NotImplementedError
 
     def trail(self, history: Table, paths: int) -> "Trail | None":
         """Start any record of simulated events that ``draw_places`` needs besides the states."""
