@@ -24,7 +24,7 @@ from bayes_stpp.errors import InputError
 from bayes_stpp.io.output import atomic
 from bayes_stpp.io.replacing import FIT, check_replaceable
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 #: Times come back in the unit that they were saved in, which also reaches before 1678.
 _TIMES = xr.coders.CFDatetimeCoder(time_unit="us")
 

@@ -69,6 +69,7 @@ class Objective:
         self.workers = workers or Workers()
         self.random_quadrature = random_quadrature
         self._batch_size = batch_size
+        self._is_rough = True
         self._respread: dict[int, list[ProcessLike]] = {}
         self._fixed = {name: p.value for name, p in program.parameters.items() if p.fixed}
         self._prior = UnconstrainedPrior(program.parameters)
@@ -83,6 +84,12 @@ class Objective:
         """Return the same posterior as a density of the vectors that ``warp`` maps to ours."""
         objective = copy.copy(self)
         objective.warp = warp
+        return objective
+
+    def precise(self) -> "Objective":
+        """Return a copy that never rounds to float32, so that its gradients can be differenced."""
+        objective = copy.copy(self)
+        objective._is_rough = False
         return objective
 
     def unwarped(self, free: Floats) -> Floats:
@@ -175,9 +182,9 @@ class Objective:
         return values
 
     def _nodes(self) -> AbstractContextManager[None]:
-        return (
-            random_nodes(self.evaluations, rough=True) if self.random_quadrature else nullcontext()
-        )
+        if not self.random_quadrature:
+            return nullcontext()
+        return random_nodes(self.evaluations, rough=self._is_rough)
 
     def _part(self, batch: int | None) -> tuple[ProcessLike, int]:
         """Return a batch's process, and the weight of its log-likelihood."""

@@ -40,6 +40,7 @@ class Whitening:
         batch: int | None = None,
     ) -> "Whitening":
         """Measure the curvature by differencing gradients. The smallest parameters go dense."""
+        objective = objective.precise()
         dense, large = _divide(objective)
         scales = np.ones(objective.size)
         evaluations = objective.evaluations

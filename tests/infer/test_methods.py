@@ -4,7 +4,9 @@ import pytest
 from scipy import stats
 
 import bayes_stpp as stpp
+from bayes_stpp.distributions.quadrature import may_be_rough
 from bayes_stpp.infer import nuts, whitening
+from bayes_stpp.infer.objective import Objective
 from experiments.hawkes.recovery import TRUTH, simulate
 from tests.support import FALSE_ALARM, REGION, Z, as_dates, random_frame
 
@@ -168,3 +170,15 @@ def test_the_summary_says_that_svi_understates_a_fields_scales(method, warned, h
     events = stpp.simulate(stpp.Poisson(priors={"rate": 2}), stpp.empty_events(0, 30))
     text = stpp.fit(stpp.LGCP(periods=3), events, method).describe()
     assert ("intervals for field_sd, field_time_scale are too narrow" in text) == warned
+
+
+def test_curvature_is_never_differenced_in_single_precision(monkeypatch):
+    program = stpp.Poisson().bind(stpp.read_events(random_frame(30), start=0, end=20))
+    objective = Objective(program, 1000, random_quadrature=True)
+    seen, log_joint = [], Objective.log_joint
+    monkeypatch.setattr(
+        Objective, "log_joint", lambda *given: seen.append(may_be_rough()) or log_joint(*given)
+    )
+    whitening.Whitening.at(objective, np.zeros(objective.size), np.random.default_rng(0), False)
+    objective(np.zeros(objective.size))
+    assert seen[-1] and not any(seen[:-1])

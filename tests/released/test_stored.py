@@ -61,7 +61,7 @@ if __name__ == "__main__":
     cases = {case.model.name: case for case in reversed(all_cases())}
     further = ("hawkes-city", "hawkes-holidays-local", "poisson-covariates")
     further += ("hawkes-heavy-tails", "hawkes-mixture-by-mark", "poisson-smooth")
-    further += ("attention-online-city",)
+    further += ("attention-online-city", "tree-city", "tree-districts", "tree-districts-marks")
     cases |= {case.name: case for case in all_cases() if case.name in further}
     inputs = {name: (case.model, case.events, case.fit_options) for name, case in cases.items()}
     found = {}
