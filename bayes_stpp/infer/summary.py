@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_stpp.errors import for_caller
+from bayes_stpp.errors import for_caller, listing
 from bayes_stpp.infer.nuts import convergence
 from bayes_stpp.infer.options import MAX_ROWS
 from bayes_stpp.io.output import aligned
@@ -57,6 +57,10 @@ def notes(fit: "Fit") -> list[str]:
             lines.append(f"{name} sits at the data's resolution, so it may be smaller in truth.")
         if middle > parameter.cap / _PRESSED:
             lines.append(f"{name} sits at the top of its default prior; set a prior to go higher.")
+    held = [name for name, p in fit.program.parameters.items() if p.held and not p.fixed]
+    is_normal = fit.method == "svi" and "hmc_steps" not in fit.diagnostics
+    if held and is_normal:  # A normal guide cannot follow their funnel with the field.
+        lines.append(f"SVI's intervals for {listing(held)} may be too narrow; nuts is surer.")
     return [for_caller(line) for line in lines]
 
 

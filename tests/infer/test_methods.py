@@ -169,7 +169,7 @@ def test_ranking_starts_on_a_pilot_finds_the_same_mode(monkeypatch):
 def test_the_summary_says_that_svi_understates_a_fields_scales(method, warned, hasty):
     events = stpp.simulate(stpp.Poisson(priors={"rate": 2}), stpp.empty_events(0, 30))
     text = stpp.fit(stpp.LGCP(periods=3), events, method).describe()
-    assert ("intervals for field_sd, field_time_scale are too narrow" in text) == warned
+    assert ("intervals for field_sd, field_time_scale may be too narrow" in text) == warned
 
 
 def test_curvature_is_never_differenced_in_single_precision(monkeypatch):
