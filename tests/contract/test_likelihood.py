@@ -56,8 +56,9 @@ def test_likelihood_matches_the_formula(case):
 def test_total_rate_matches_quadrature_over_places_and_marks(case):
     program, params = case.program, case.params()
     data, region = program.data, program.domain.region
+    spacing = 0.03 if case.model.name == "deep-mixture" else 0.1  # Its rate jumps between squares.
     points, weights = (
-        (np.zeros((1, 2)), np.ones(1)) if region is None else area_nodes(region.shape, 0.1)
+        (np.zeros((1, 2)), np.ones(1)) if region is None else area_nodes(region.shape, spacing)
     )
     if "districts" in program.design:  # The rate jumps at their borders.
         nodes = [area_nodes(shape, 0.1) for shape in program.design["districts"].shapes(region)]

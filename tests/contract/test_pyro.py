@@ -114,8 +114,13 @@ def test_the_hessian_matches_differences_of_values(bound):
         return bound.log_prob({n: bound.params[n].lerp(moved[n], shares[n]) for n in names})
 
     hessian = torch.autograd.functional.hessian(on_plane, torch.zeros(2, dtype=torch.float64))
-    step = 1e-3  # Short, since some likelihoods are only piecewise smooth.
+    here = float(on_plane(torch.zeros(2, dtype=torch.float64)))
     for direction in torch.tensor([[1, 0], [0, 1], [1, 1]], dtype=torch.float64):
-        below, here, above = (float(on_plane(k * step * direction)) for k in (-1, 0, 1))
-        expected = (below - 2 * here + above) / step**2
+        # Some likelihoods are only piecewise smooth, and one of the steps may cross a kink.
+        expected = np.median(
+            [
+                float(on_plane(step * direction) - 2 * here + on_plane(-step * direction)) / step**2
+                for step in (1e-3, 3e-4, 1e-4)
+            ]
+        )
         assert float(direction @ hessian @ direction) == pytest.approx(expected, rel=1e-3, abs=1e-5)

@@ -50,7 +50,7 @@ def test_a_level_widens_the_rate_as_the_exact_curvature_has_it(poisson_by_laplac
 
 def test_a_network_has_a_sound_posterior_that_serves_everywhere(clustered, tmp_path):
     train, test = clustered
-    fit = stpp.fit(SMALL, train, **BRIEF)
+    fit = stpp.fit(SMALL, train, **BRIEF | {"steps": 100})  # The check presumes a mode.
     assert fit.method == "laplace"
     assert 0.5 < fit.diagnostics["excess_loss"] < 2.5
     assert not [problem for problem in fit.problems if "Laplace" in problem]

@@ -149,6 +149,6 @@ def test_pooling_lowers_the_error_of_the_smallest_citys_branching():
     cities = [simulated(days, seed, branching=0.75) for seed, days in enumerate((150, 150, 5))]
     programs = [stpp.Hawkes().bind(events) for events in cities]
     pyro.set_rng_seed(0)
-    fits = [pool(programs, steps=120)[-1], stpp.fit(programs[-1], cities[-1])]
+    fits = [pool(programs, steps=350)[-1], stpp.fit(programs[-1], cities[-1])]
     pooled, alone = (np.sqrt(np.mean((fit.draws["branching"] - 0.75) ** 2)) for fit in fits)
     assert pooled < alone

@@ -23,14 +23,13 @@ from bayes_stpp.ops.arrays import Floats
 class TreeHawkes(TreeOptions):
     r"""Learned districts, with their own hours, branching and delays, that excite each other.
 
-    With ``form="districts"``, which is the one to choose for a city's events,
-
     .. math::
 
         \lambda(t, s) = \text{level}(t) \left[ \mu(t, s) \frac{h_d(t)}{Z(t)}
         + c(t) \sum_{t_j < t} \left( n_{d_j} \, f(t - t_j; \tau_{d_j}) \, g(s - s_j)
         + \Gamma_{d_j d} \, \frac{e^{-(t - t_j) / \tau}}{\tau A_d} \right) \right]
 
+    That is ``form="districts"``, which is the one to choose for a city's events.
     :math:`d` is the district of :math:`s`, with the area :math:`A_d`, and :math:`d_j` is that of
     event :math:`j`. Each has its own level and hours :math:`h`, branching :math:`n` and delay,
     which are shrunk towards those of :class:`Hawkes`. :math:`\Gamma` counts the offspring that fall

@@ -205,7 +205,11 @@ def test_a_supercritical_fit_is_reported_and_its_forecast_stays_in_budget():
         ({"form": "districts", "grid": 20}, {}, "grid applies only to the soft form"),
         ({"borders": [(0, 0)], "priors": {"fertility": 0.5}}, {}, "Leave out borders"),
         ({"borders": [(0, 0)], "form": "soft"}, {}, "no option borders"),
-        ({"depth": 0, "priors": {"spillover": 0}}, {}, "spillover needs several districts"),
+        (
+            {"form": "districts", "priors": {"spillover": 0}},
+            {},
+            "spillover needs several districts",
+        ),
     ],
 )
 def test_bad_input_is_refused(options, columns, message):
