@@ -319,6 +319,11 @@ class SIHP(Model):
                 "is some ten times as quick, but its intervals leave out the parameters' "
                 "uncertainty."
             )
+        if self.has_level(domain):
+            notes.append(
+                "On short simulated records level_sd tends to come out low, and its 90% interval "
+                "holds about three times in four."
+            )
         if days := odd_days(design):
             notes.append(
                 f"{listing(days)} had Sunday-like hours, so the fit takes each for a holiday. To "
