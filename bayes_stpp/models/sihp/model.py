@@ -322,7 +322,7 @@ class SIHP(Model):
         if self.has_level(domain):
             notes.append(
                 "On short simulated records level_sd tends to come out low, and its 90% interval "
-                "holds about three times in four."
+                "holds about four times in five."
             )
         if days := odd_days(design):
             notes.append(
