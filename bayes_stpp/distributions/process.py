@@ -1,7 +1,7 @@
 """A point process on a window: its likelihood and its simulation, at any parameter values."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -16,6 +16,7 @@ from bayes_stpp.data.domain import Observation
 from bayes_stpp.data.stored import without_caches
 from bayes_stpp.data.table import Table
 from bayes_stpp.data.window import Segments, Window
+from bayes_stpp.distributions.blockwise import Blockwise
 from bayes_stpp.distributions.point_process import PointProcess
 from bayes_stpp.distributions.protocol import ProcessLike
 from bayes_stpp.errors import InputError
@@ -28,7 +29,6 @@ from bayes_stpp.intensities.level.likelihood import AdaptiveLikelihood, Filtered
 from bayes_stpp.intensities.level.paths import AdaptivePaths, with_levels
 from bayes_stpp.intensities.paths import Budget, Draws, Launch, Paths, Step
 from bayes_stpp.ops.arrays import Floats, Ints, tensor
-from bayes_stpp.ops.replay.over_draws import OverDraws
 from bayes_stpp.workers.pool import Workers
 
 #: With no level factor, paths advance in steps of about this many events over the whole batch.
@@ -201,22 +201,7 @@ def no_intensity() -> InputError:
     )
 
 
-def replicator(
-    with_law: Callable[[Params], list[Tensor]],
-    draw_counts: Callable[[list[Floats], np.random.Generator], Ints],
-    draws: Draws,
-) -> Callable[[int, np.random.Generator], tuple[Floats, Ints]]:
-    """Return a function of a draw's number: the blocks' log-likelihoods, and counts by its law."""
-    at_draw = OverDraws(with_law, draws)
-
-    def replicate(index: int, rng: np.random.Generator) -> tuple[Floats, Ints]:
-        logs, *law = at_draw(index)
-        return logs, draw_counts(law, rng)
-
-    return replicate
-
-
-class Likelihood:
+class Likelihood(Blockwise):
     """The log-likelihood of sorted events, with all that is free of parameters done once.
 
     It is reported by block: a whole sequence if there are several, else a stretch of time.
@@ -341,19 +326,6 @@ class Likelihood:
         """
         rows = [self._sum_by_block(*parts) for parts in self._parts(params, temporal)[0]]
         return torch.stack(rows) if temporal else rows[0]
-
-    def _sum_by_block(self, log_rate: Tensor, survival: Tensor) -> Tensor:
-        row = survival.new_zeros(len(self.blocks)).index_add(0, self._segment_block, survival)
-        return row.index_add(0, self._event_block, log_rate)
-
-    def replicate(self, params: Params, rng: np.random.Generator) -> tuple[Tensor, Ints]:
-        """Return ``by_block``, and a count for each block at the rate that the events imply."""
-        logs, *law = self._with_law(params)
-        return logs, self._draw_counts([part.numpy() for part in law], rng)
-
-    def replicates(self, draws: Draws) -> Callable[[int, np.random.Generator], tuple[Floats, Ints]]:
-        """Return :meth:`replicate` as a function of a draw's number, which is faster for many."""
-        return replicator(self._with_law, self._draw_counts, draws)
 
     def _with_law(self, params: Params) -> list[Tensor]:
         """Return ``by_block``, and then the integrals: alone, or as an ``IntegralLaw``."""

@@ -17,7 +17,6 @@ the same reason the nodes' own curves only share out a total that the network's 
 """
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -27,9 +26,8 @@ from scipy import special
 from torch import Tensor
 
 from bayes_stpp.data.table import Table
-from bayes_stpp.distributions.process import replicator
+from bayes_stpp.distributions.blockwise import Blockwise
 from bayes_stpp.intensities.base import Params
-from bayes_stpp.intensities.paths import Draws
 from bayes_stpp.models.sihp.flows.gradient import expected_counts
 from bayes_stpp.models.sihp.flows.rates import Entries
 from bayes_stpp.models.sihp.flows.steps import MIN_TOTAL
@@ -44,7 +42,7 @@ if TYPE_CHECKING:
 _MAX_BLOCKS = 400
 
 
-class BinnedLikelihood:
+class BinnedLikelihood(Blockwise):
     """The log probability of the counts, with all that is free of parameters done once."""
 
     def __init__(self, process: "BinnedProcess", scored: Table) -> None:
@@ -144,19 +142,6 @@ class BinnedLikelihood:
     def by_block(self, params: Params, temporal: bool = False) -> Tensor:
         """Return each block's log probability given all earlier bins, ``[blocks]``."""
         return self._sum_by_block(*self.parts(params))
-
-    def _sum_by_block(self, cells: Tensor, bins: Tensor) -> Tensor:
-        totals = bins.new_zeros(len(self.blocks)).index_add(0, self._segment_block, bins)
-        return totals.index_add(0, self._event_block, cells)
-
-    def replicate(self, params: Params, rng: np.random.Generator) -> tuple[Tensor, Ints]:
-        """Return ``by_block``, and each block's sum of bins drawn given all earlier bins."""
-        logs, *law = self._with_law(params)
-        return logs, self._draw_counts([part.numpy() for part in law], rng)
-
-    def replicates(self, draws: Draws) -> Callable[[int, np.random.Generator], tuple[Floats, Ints]]:
-        """Return :meth:`replicate` as a function of a draw's number, which is faster for many."""
-        return replicator(self._with_law, self._draw_counts, draws)
 
     def _with_law(self, params: Params) -> list[Tensor]:
         cells, bins, total = self._parts(params)
